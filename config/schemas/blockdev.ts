@@ -1,0 +1,74 @@
+import { z } from 'zod';
+import { byteSize, filePath, identifier } from './values.js';
+
+// These have no schema defaults: an inline child that leaves one out inherits its parent's.
+const common = {
+  'node-name': identifier.max(31).optional().describe('The name that exports and other nodes refer to'),
+  'read-only': z.boolean().optional().describe('Refuse writes (default: off)'),
+  'auto-read-only': z
+    .boolean()
+    .optional()
+    .describe('Become read-only if the file cannot be written (default: off)'),
+  'force-share': z.boolean().optional().describe('Let other processes write; needs read-only (default: off)'),
+  cache: z
+    .strictObject({
+      direct: z.boolean().optional().describe("Bypass the host's page cache (default: off)"),
+      'no-flush': z.boolean().optional().describe('Ignore flushes; a host crash loses data (default: off)'),
+    })
+    .optional(),
+  discard: z.enum(['ignore', 'unmap']).optional().describe('Whether discards free space (default: ignore)'),
+  'detect-zeroes': z
+    .enum(['off', 'on', 'unmap'])
+    .optional()
+    .describe('Turn writes of zeroes into zero requests; unmap needs discard=unmap (default: off)'),
+};
+
+const hostFile = {
+  ...common,
+  filename: filePath.describe('The file or device to open'),
+  aio: z
+    .enum(['threads', 'native', 'io_uring'])
+    .optional()
+    .describe('How I/O is issued (default: io_uring where the host allows it, otherwise threads)'),
+  locking: z.enum(['auto', 'on', 'off']).optional().describe('Lock the image as QEMU does (default: auto)'),
+};
+
+export const fileOptions = z.strictObject({ driver: z.literal('file'), ...hostFile });
+
+export const hostDeviceOptions = z.strictObject({ driver: z.literal('host_device'), ...hostFile });
+
+export const nullOptions = z.strictObject({
+  driver: z.literal('null-co'),
+  ...common,
+  size: byteSize.optional().describe('The size of the disk (default: 1G)'),
+  'latency-ns': z.int().min(0).max(60e9).optional().describe('Delay each request (default: 0)'),
+  'read-zeroes': z.boolean().optional().describe('Report the disk as zeroes in block status (default: off)'),
+});
+
+export const rawOptions = z.strictObject({
+  driver: z.literal('raw'),
+  ...common,
+  get file(): ChildSchema {
+    return child('The node that holds the data');
+  },
+  offset: byteSize.optional().describe('Where the disk starts in the file (default: 0)'),
+  size: byteSize.optional().describe('The size of the disk (default: the rest of the file)'),
+});
+
+export const blockdevOptions = z.discriminatedUnion('driver', [
+  fileOptions,
+  hostDeviceOptions,
+  nullOptions,
+  rawOptions,
+]);
+
+type ChildSchema = z.ZodUnion<readonly [z.ZodString, typeof blockdevOptions]>;
+
+/** A child node: the name of an existing one, or the options of a new one. */
+function child(description: string): ChildSchema {
+  return z.union([z.string(), blockdevOptions]).describe(description);
+}
+
+export type BlockdevOptions = z.infer<typeof blockdevOptions>;
+export type DriverName = BlockdevOptions['driver'];
+export type OptionsOf<Name extends DriverName> = Extract<BlockdevOptions, { driver: Name }>;

@@ -1,0 +1,33 @@
+import { z } from 'zod';
+import { blockdevOptions } from './blockdev.js';
+import { fuseExportOptions } from './export.js';
+import { objectOptions } from './object.js';
+import { filePath } from './values.js';
+
+/** In a configuration, an export names either a node or an image, which stands for a blockdev. */
+const source = {
+  'node-name': z.string().optional().describe('The node to export'),
+  image: filePath.optional().describe('An image file to export, in place of node-name'),
+  format: z.enum(['raw']).optional().describe('The format of the image'),
+};
+
+export const configuredExport = z.discriminatedUnion('type', [fuseExportOptions.extend(source)]);
+
+export const engineConfig = z.strictObject({
+  iothreads: z
+    .int()
+    .min(1)
+    .max(64)
+    .optional()
+    .describe('The size of the shared pool of IOThreads (default: one per usable CPU, at most 4)'),
+  objects: z.array(objectOptions).default([]).describe('Objects, as object-add takes them'),
+  blockdevs: z.array(blockdevOptions).default([]).describe('Block nodes, as blockdev-add takes them'),
+  exports: z.array(configuredExport).default([]).describe('Exports, as block-export-add takes them'),
+  pidfile: filePath.optional().describe('A file that holds the process id once every export serves'),
+});
+
+/** A configuration as a program writes it. */
+export type EngineConfig = z.input<typeof engineConfig>;
+/** A checked configuration, with its defaults filled in and its paths absolute. */
+export type ResolvedConfig = z.infer<typeof engineConfig>;
+export type ConfiguredExport = z.infer<typeof configuredExport>;

@@ -1,0 +1,34 @@
+import { z } from 'zod';
+import { filePath, identifier, onOffAuto } from './values.js';
+
+const common = {
+  id: identifier.describe('The name of the export'),
+  'node-name': z.string().describe('The node to export'),
+  writable: z.boolean().default(false).describe('Let clients write'),
+  writethrough: z.boolean().default(false).describe('Flush every write before it is acknowledged'),
+  iothread: z
+    .union([z.string(), z.array(z.string()).min(1)])
+    .optional()
+    .describe('The IOThread, or list of them, that serves it (default: the shared pool)'),
+  'fixed-iothread': z.boolean().optional().describe('Always holds: an export never leaves its IOThreads'),
+};
+
+export const fuseExportOptions = z.strictObject({
+  type: z.literal('fuse'),
+  ...common,
+  mountpoint: filePath.describe('The regular file to mount on, which may be the image itself'),
+  growable: z.boolean().default(false).describe('Let writes past the end grow the disk'),
+  'allow-other': onOffAuto.default('auto').describe('Let other users reach the mount'),
+  'io-uring': onOffAuto.default('auto').describe('Use FUSE-over-io_uring'),
+  'queue-depth': z
+    .int()
+    .min(1)
+    .max(1024)
+    .optional()
+    .describe('Requests in flight per queue (default: 64, less on hosts with over 4 CPUs)'),
+});
+
+export const exportOptions = z.discriminatedUnion('type', [fuseExportOptions]);
+
+export type FuseExportOptions = z.infer<typeof fuseExportOptions>;
+export type ExportOptions = z.infer<typeof exportOptions>;
