@@ -1,9 +1,13 @@
 import { z } from 'zod';
-import { byteSize, filePath, identifier } from './values.js';
+import { byteSize, filePath, identifier, nodeReference } from './values.js';
 
 // These have no schema defaults: an inline child that leaves one out inherits its parent's.
 const common = {
-  'node-name': identifier.max(31).optional().describe('The name that exports and other nodes refer to'),
+  'node-name': identifier
+    .max(31)
+    .meta({ defines: ['node'] })
+    .optional()
+    .describe('The name that exports and other nodes refer to'),
   'read-only': z.boolean().optional().describe('Refuse writes (default: off)'),
   'auto-read-only': z
     .boolean()
@@ -16,7 +20,11 @@ const common = {
       'no-flush': z.boolean().optional().describe('Ignore flushes; a host crash loses data (default: off)'),
     })
     .optional(),
-  discard: z.enum(['ignore', 'unmap']).optional().describe('Whether discards free space (default: ignore)'),
+  discard: z
+    .enum(['ignore', 'unmap'])
+    .meta({ synonyms: { off: 'ignore', on: 'unmap' } })
+    .optional()
+    .describe('Whether discards free space (default: ignore)'),
   'detect-zeroes': z
     .enum(['off', 'on', 'unmap'])
     .optional()
@@ -66,7 +74,7 @@ type ChildSchema = z.ZodUnion<readonly [z.ZodString, typeof blockdevOptions]>;
 
 /** A child node: the name of an existing one, or the options of a new one. */
 function child(description: string): ChildSchema {
-  return z.union([z.string(), blockdevOptions]).describe(description);
+  return z.union([nodeReference, blockdevOptions]).describe(description);
 }
 
 export type BlockdevOptions = z.infer<typeof blockdevOptions>;

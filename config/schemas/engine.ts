@@ -2,11 +2,11 @@ import { z } from 'zod';
 import { blockdevOptions } from './blockdev.js';
 import { fuseExportOptions } from './export.js';
 import { objectOptions } from './object.js';
-import { filePath } from './values.js';
+import { filePath, nodeReference } from './values.js';
 
 /** In a configuration, an export names either a node or an image, which stands for a blockdev. */
 const source = {
-  'node-name': z.string().optional().describe('The node to export'),
+  'node-name': nodeReference.optional().describe('The node to export'),
   image: filePath.optional().describe('An image file to export, in place of node-name'),
   format: z.enum(['raw']).optional().describe('The format of the image'),
 };

@@ -1,13 +1,15 @@
 import { z } from 'zod';
-import { filePath, identifier, onOffAuto } from './values.js';
+import { filePath, identifier, nodeReference, onOffAuto } from './values.js';
+
+const iothreadReference = z.string().meta({ refers: 'iothread' });
 
 const common = {
-  id: identifier.describe('The name of the export'),
-  'node-name': z.string().describe('The node to export'),
+  id: identifier.meta({ defines: ['export'] }).describe('The name of the export'),
+  'node-name': nodeReference.describe('The node to export'),
   writable: z.boolean().default(false).describe('Let clients write'),
   writethrough: z.boolean().default(false).describe('Flush every write before it is acknowledged'),
   iothread: z
-    .union([z.string(), z.array(z.string()).min(1)])
+    .union([iothreadReference, z.array(iothreadReference).min(1)])
     .optional()
     .describe('The IOThread, or list of them, that serves it (default: the shared pool)'),
   'fixed-iothread': z.boolean().optional().describe('Always holds: an export never leaves its IOThreads'),
@@ -16,7 +18,9 @@ const common = {
 export const fuseExportOptions = z.strictObject({
   type: z.literal('fuse'),
   ...common,
-  mountpoint: filePath.describe('The regular file to mount on, which may be the image itself'),
+  mountpoint: filePath
+    .meta({ defines: ['mountpoint'] })
+    .describe('The regular file to mount on, which may be the image itself'),
   growable: z.boolean().default(false).describe('Let writes past the end grow the disk'),
   'allow-other': onOffAuto.default('auto').describe('Let other users reach the mount'),
   'io-uring': onOffAuto.default('auto').describe('Use FUSE-over-io_uring'),

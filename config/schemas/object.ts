@@ -3,7 +3,7 @@ import { identifier } from './values.js';
 
 export const iothreadOptions = z.strictObject({
   'qom-type': z.literal('iothread'),
-  id: identifier.describe('The name that exports refer to'),
+  id: identifier.meta({ defines: ['object', 'iothread'] }).describe('The name that exports refer to'),
   'poll-max-ns': z
     .int()
     .min(0)

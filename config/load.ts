@@ -1,0 +1,90 @@
+import { realpath, stat } from 'node:fs/promises';
+import { dirname } from 'node:path';
+import { isNull } from './coerce-scalar.js';
+import { Coercer } from './coerce.js';
+import { checkBlockdev, checkExport, checkNames } from './cross-check.js';
+import { emptyMap, expandDottedKeys, inputError, readValue, type Input, type Origin } from './input.js';
+import { readKeyval } from './keyval.js';
+import { Place } from './place.js';
+import { engineConfig, type EngineConfig, type ResolvedConfig } from './schemas/engine.js';
+import { readTextFile } from './text-file.js';
+
+/** The flags that add an entry to a list, with the key that a first word without `=` sets. */
+const LIST_FLAGS = {
+  object: { section: 'objects', impliedKey: 'qom-type' },
+  blockdev: { section: 'blockdevs', impliedKey: 'driver' },
+  export: { section: 'exports', impliedKey: 'type' },
+} as const;
+const VALUE_FLAGS = ['iothreads', 'pidfile'] as const;
+
+/** Command-line flags as typed. Lists add to the configuration's, and single values replace its own. */
+export type ConfigFlags = Partial<
+  Record<keyof typeof LIST_FLAGS, string[]> & Record<(typeof VALUE_FLAGS)[number], string>
+>;
+
+/**
+ * Checks a configuration, given as an object or the path of a YAML file, and opens nothing that it names. The
+ * result has its defaults filled in and its paths absolute, and loading it again changes nothing.
+ */
+export async function loadConfig(
+  source: EngineConfig | string,
+  flags: ConfigFlags = {},
+): Promise<ResolvedConfig> {
+  const root = typeof source === 'string' ? await readFile(source) : readValue(source, originHere(''));
+  const input = await addFlags(root, flags);
+  const place = new Place(input.origin, 'the configuration');
+  const coercer = new Coercer(false);
+  const config = coercer.parse(engineConfig, input, place);
+  config.blockdevs.forEach((options, index) => {
+    checkBlockdev(options, place.descend(input, ['blockdevs', index]));
+  });
+  config.exports.forEach((options, index) => {
+    checkExport(options, place.descend(input, ['exports', index]));
+  });
+  checkNames(coercer.mentions);
+  return config;
+}
+
+function originHere(label: string): Origin {
+  return { label, directory: process.cwd() };
+}
+
+async function readFile(path: string): Promise<Input> {
+  // The YAML library is loaded only when needed, to keep start-up short.
+  const [text, { readYaml }] = await Promise.all([readTextFile(path), import('./yaml.js')]);
+  // A pipe or a descriptor has no folder of its own.
+  const hasFolder = !/^\/(?:dev\/(?:stdin$|fd\/)|proc\/)/.test(path) && (await stat(path)).isFile();
+  return readYaml(text, {
+    label: path,
+    directory: hasFolder ? await realpath(dirname(path)) : process.cwd(),
+  });
+}
+
+async function addFlags(input: Input, flags: ConfigFlags): Promise<Input> {
+  const map = isNull(input) ? emptyMap(input.origin) : input;
+  if (map.kind !== 'map') return map;
+  const root = expandDottedKeys(map);
+  for (const [flag, { section, impliedKey }] of Object.entries(LIST_FLAGS)) {
+    for (const text of flags[flag as keyof typeof LIST_FLAGS] ?? []) {
+      const item = await readFlag(flag, text, impliedKey);
+      const { origin } = item;
+      const list = root.entries.get(section)?.value;
+      if (list?.kind === 'list') list.items.push(item);
+      else if (list && !isNull(list)) throw inputError(list.origin, `${section} must be a list`);
+      else root.entries.set(section, { keyOrigin: origin, value: { kind: 'list', origin, items: [item] } });
+    }
+  }
+  for (const flag of VALUE_FLAGS) {
+    const origin = originHere(`--${flag}`);
+    const value = flags[flag];
+    if (value !== undefined) root.entries.set(flag, { keyOrigin: origin, value: readValue(value, origin) });
+  }
+  return root;
+}
+
+async function readFlag(flag: string, text: string, impliedKey: string): Promise<Input> {
+  // The text stays out of the label: it may hold a secret.
+  const origin = originHere(`--${flag}`);
+  if (!text.trimStart().startsWith('{')) return readKeyval(text, impliedKey, origin);
+  return (await import('./yaml.js')).readJson(text, origin);
+}

@@ -1,0 +1,37 @@
+// What qemu-storage-daemon accepts and the engine does not. These lists only choose the wording of a refusal: a
+// name that a schema knows is never looked up here.
+
+const words = (text: string): string[] => text.trim().split(/\s+/);
+
+/** Keys, by the `driver`, `type` or `qom-type` of the options that hold them. The top level is ''. */
+const KEYS = new Map([
+  ['', words('nbd-server monitor monitors chardev chardevs trace')],
+  ['file', words('pr-manager aio-max-batch drop-cache x-check-cache-dropped')],
+  ['host_device', words('pr-manager aio-max-batch drop-cache x-check-cache-dropped')],
+  ['iothread', words('aio-max-batch thread-pool-min thread-pool-max')],
+]);
+
+const DRIVERS = words(`
+  blkdebug blklogwrites blkreplay blkverify bochs cloop compress copy-before-write copy-on-read dmg ftp ftps
+  gluster host_cdrom http https io_uring iscsi luks nbd nfs null-aio nvme nvme-io_uring parallels preallocate
+  qcow qcow2 qed quorum rbd replication snapshot-access ssh throttle vdi vhdx virtio-blk-vfio-pci
+  virtio-blk-vhost-user virtio-blk-vhost-vdpa vmdk vpc vvfat`);
+
+const OBJECT_TYPES = words(`
+  authz-list authz-listfile authz-pam authz-simple main-loop pr-manager-helper secret secret_keyring
+  throttle-group tls-cipher-suites tls-creds-anon tls-creds-psk tls-creds-x509`);
+
+const VALUES = new Map([
+  ['driver', DRIVERS],
+  ['format', DRIVERS],
+  ['type', words('nbd vhost-user-blk vduse-blk')],
+  ['qom-type', OBJECT_TYPES],
+]);
+
+export function isUnsupportedKey(owner: string, key: string): boolean {
+  return KEYS.get(owner)?.includes(key) ?? false;
+}
+
+export function isUnsupportedValue(key: string, value: string): boolean {
+  return VALUES.get(key)?.includes(value) ?? false;
+}
