@@ -1,0 +1,12 @@
+// Debian packages, each with a program or an absolute path that shows it is installed.
+
+export const BUILD_PACKAGES = { gcc: 'cc', 'libc6-dev': '/usr/include/stdio.h' };
+
+/** The real programs that tests and benchmarks run against. */
+export const PEER_PACKAGES = {
+  'qemu-utils': 'qemu-img',
+  'qemu-system-common': 'qemu-storage-daemon',
+  fuse3: 'fusermount3',
+  fio: 'fio',
+  e2fsprogs: 'mkfs.ext4',
+};
