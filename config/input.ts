@@ -39,9 +39,12 @@ export function inputError(origin: Origin, message: string): EngineError {
   return new EngineError('EINVAL', origin.label === '' ? message : `${origin.label}: ${message}`);
 }
 
-/** Users' text for a message: quoted, with control characters escaped, and short. */
+/** Users' text for a message: quoted, with invisible characters escaped, and short. */
 export function quote(text: string): string {
-  return JSON.stringify(text.length > 200 ? `${text.slice(0, 200)}...` : text);
+  return JSON.stringify(text.length > 200 ? `${text.slice(0, 200)}...` : text).replace(
+    /(?! )[\p{Z}\p{Cc}\p{Cf}]/gu,
+    (character) => `\\u${character.codePointAt(0)!.toString(16).padStart(4, '0')}`,
+  );
 }
 
 export function emptyMap(origin: Origin): MapInput {

@@ -9,7 +9,7 @@ type Locate = (offset: number) => Origin;
 export function readYaml(text: string, { label, directory }: Origin): Input {
   const lineCounter = new LineCounter();
   const documents = parseAllDocuments(text, { ...PARSE_OPTIONS, schema: 'failsafe', lineCounter });
-  return readDocuments(documents, (offset) => {
+  return readDocuments(documents, text, (offset) => {
     const { line, col } = lineCounter.linePos(offset);
     return { label: `${label}:${Math.max(line, 1)}:${Math.max(col, 1)}`, directory };
   });
@@ -17,16 +17,16 @@ export function readYaml(text: string, { label, directory }: Origin): Input {
 
 /** Reads JSON as QEMU does, which `JSON.parse` does not: single quotes are allowed and a repeated key is not. */
 export function readJson(text: string, origin: Origin): Input {
-  return readDocuments(parseAllDocuments(text, { ...PARSE_OPTIONS, schema: 'json' }), () => origin);
+  return readDocuments(parseAllDocuments(text, { ...PARSE_OPTIONS, schema: 'json' }), text, () => origin);
 }
 
 // The library's check for repeated keys takes quadratic time and does not name the key.
 const PARSE_OPTIONS = { prettyErrors: false, uniqueKeys: false, logLevel: 'error' } as const;
 
-function readDocuments(documents: Document.Parsed[], locate: Locate): Input {
+function readDocuments(documents: Document.Parsed[], text: string, locate: Locate): Input {
   for (const { errors, warnings } of documents) {
     const problem = errors[0] ?? warnings[0];
-    if (problem) throw inputError(locate(problem.pos[0]), explain(problem));
+    if (problem) throw inputError(locate(problem.pos[0]), explain(problem, text));
   }
   const [document, extra] = documents.filter(
     ({ contents }) => contents !== null && !(isScalar(contents) && contents.source === ''),
@@ -35,7 +35,9 @@ function readDocuments(documents: Document.Parsed[], locate: Locate): Input {
   return document ? new TreeReader(locate).read(document.contents, 0, 0) : emptyMap(locate(0));
 }
 
-function explain({ code, message }: YAMLError): string {
+function explain({ code, message, pos: [start] }: YAMLError, text: string): string {
+  const line = text.slice(text.lastIndexOf('\n', start - 1) + 1).split('\n', 1)[0]!;
+  if (line.includes('\u00a0')) return `${message}. This line holds a no-break space; use a plain one.`;
   if (code === 'TAB_AS_INDENT') return 'YAML does not allow tabs as indentation. Use spaces.';
   return code === 'RESOURCE_EXHAUSTION' ? 'options are nested too deeply' : message;
 }
