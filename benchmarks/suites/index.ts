@@ -1,0 +1,4 @@
+import type { Suite } from '../model.js';
+import { rawSuite } from './raw.js';
+
+export const suites: Suite[] = [rawSuite];
