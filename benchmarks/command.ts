@@ -35,7 +35,9 @@ export async function bench(request: BenchRequest): Promise<number> {
   };
   for (const signal of stopSignals) process.on(signal, interrupt);
   // A closed pipe or terminal would otherwise end the process before it has cleaned up.
-  process.stderr.on('error', () => interrupt('SIGPIPE'));
+  process.stderr.on('error', () => {
+    interrupt('SIGPIPE');
+  });
   try {
     const report = await runBenchmarks(contests, request.settings, request.scratchFolder, controller.signal);
     if (report.workloads.length > 0) await publish(report, request.outputFolder);

@@ -1,3 +1,4 @@
+import { EngineError } from '../config/errors.js';
 import { type Sample, bestOf } from './metrics.js';
 import {
   type Contender,
@@ -42,6 +43,10 @@ interface Entrant {
   entries: Entry[];
   /** The entries that are measured in full, known once any trials are over. */
   finalists?: Entry[];
+}
+
+function messageOf(error: unknown): string {
+  return EngineError.from(error).message;
 }
 
 export function repeatsOf(workload: Workload, { repeats }: Settings): number {
@@ -121,7 +126,7 @@ async function attempt(
     context.signal.throwIfAborted();
     record.problem = {
       status: error instanceof MissingError ? 'missing' : 'failed',
-      reason: (error as Error).message,
+      reason: messageOf(error),
     };
     return undefined;
   }
@@ -137,10 +142,10 @@ async function measureOnce(
   context.signal.throwIfAborted();
   const disk = await workload.prepare(context);
   const endpoint = await variant.start(disk, context);
-  const sample = await workload.measure(endpoint, disk, timing, context).catch(async (error: Error) => {
+  const sample = await workload.measure(endpoint, disk, timing, context).catch(async (error: unknown) => {
     // When a server crashes, its last words explain more than its client's do.
-    await endpoint.stop(true).catch((stopError: Error) => {
-      throw new Error(`${error.message}; ${stopError.message}`, { cause: error });
+    await endpoint.stop(true).catch((stopError: unknown) => {
+      throw new Error(`${messageOf(error)}; ${messageOf(stopError)}`, { cause: stopError });
     });
     throw error;
   });

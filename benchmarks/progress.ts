@@ -24,5 +24,12 @@ export function showProgress(totalSteps: number, stream: NodeJS.WriteStream): Pr
     linewrap: true,
   });
   bar.start(totalSteps, 0, { step: 'preparing' });
-  return { begin: (step) => bar.update(begunSteps++, { step }), stop: () => bar.stop() };
+  return {
+    begin: (step) => {
+      bar.update(begunSteps++, { step });
+    },
+    stop: () => {
+      bar.stop();
+    },
+  };
 }

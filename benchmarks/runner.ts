@@ -1,5 +1,6 @@
 import { mkdir, mkdtemp, realpath, rm } from 'node:fs/promises';
 import { join } from 'node:path';
+import { EngineError } from '../config/errors.js';
 import { repeatsOf, runContest } from './contest.js';
 import type { Context, Settings } from './model.js';
 import { showProgress } from './progress.js';
@@ -37,10 +38,13 @@ async function runContests(contests: Contest[], context: Context): Promise<Workl
   const results: WorkloadResult[] = [];
   try {
     for (const contest of contests) {
-      const records = await runContest(contest, context, progress).catch((error: Error) => {
+      const records = await runContest(contest, context, progress).catch((error: unknown) => {
         context.signal.throwIfAborted();
         // An image that cannot be prepared must not cost the other workloads their results.
-        const problem = { status: 'failed', reason: `preparing the image: ${error.message}` } as const;
+        const problem = {
+          status: 'failed',
+          reason: EngineError.from(error, 'preparing the image').message,
+        } as const;
         return contest.contenders.map(({ name }) => ({
           name,
           variants: [{ label: '', samples: [], problem }],

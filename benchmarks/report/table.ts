@@ -36,7 +36,8 @@ function workloadBlocks({ suite, name, title, peer, contenders }: WorkloadResult
     ];
   });
   const notes = contenders.flatMap((contender) => {
-    if (contender.status !== 'measured') return `${contender.name} ${contender.status}: ${contender.reason}`;
+    if (contender.status !== 'measured')
+      return `${contender.name} ${contender.status}: ${contender.reason ?? ''}`;
     return contender.variants.flatMap(({ label, problem }) =>
       problem ? `${contender.name} (${label}) ${problem.status}: ${problem.reason}` : [],
     );

@@ -45,14 +45,20 @@ export function startChild(command: string, commandArguments: string[], options:
       child.kill('SIGKILL');
       settle(new Error(`${name} ${reason}`));
     };
-    const interrupt = (): void => abandon('was interrupted');
-    const timer = setTimeout(() => abandon(`did not finish within ${timeoutMs / 1000} s`), timeoutMs);
+    const interrupt = (): void => {
+      abandon('was interrupted');
+    };
+    const timer = setTimeout(() => {
+      abandon(`did not finish within ${timeoutMs / 1000} s`);
+    }, timeoutMs);
     signal?.addEventListener('abort', interrupt);
-    child.on('error', (error) =>
-      settle(hasCode(error, 'ENOENT') ? new MissingError(`${name} is not installed`) : error),
-    );
+    child.on('error', (error) => {
+      settle(hasCode(error, 'ENOENT') ? new MissingError(`${name} is not installed`) : error);
+    });
     child.on('close', (status, killedBy) => {
-      settle(status === 0 ? undefined : exitError(name, killedBy ?? `status ${status}`, output.stderr));
+      settle(
+        status === 0 ? undefined : exitError(name, killedBy ?? `status ${String(status)}`, output.stderr),
+      );
     });
   });
   return { pid: child.pid, finished, kill: (signalName) => void child.kill(signalName) };
