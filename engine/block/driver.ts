@@ -1,0 +1,87 @@
+import type { IoBuffer } from '../aio/buffer.js';
+import type { Thread } from '../thread.js';
+import type { BlockNode } from './node.js';
+import type { NodeSettings } from './settings.js';
+import type { SharedSize } from './size.js';
+
+/** A run of bytes with one status. */
+export interface Extent {
+  length: number;
+  /** Storage is set aside for it. Otherwise it is a hole. */
+  data: boolean;
+  /** It is known to read as zeroes. */
+  zero: boolean;
+}
+
+/** Powers of two that the core keeps to, so that the driver need not. */
+export interface Limits {
+  /** Of every offset and length. A request may then run past an unaligned end, up to the next boundary. */
+  alignmentBytes: number;
+  /** Of every buffer's address. */
+  memoryAlignmentBytes: number;
+}
+
+/**
+ * One node on one thread. Only `size` and `read` are mandatory; `BlockNode` stands in for the rest.
+ * Requests are inside the node, aligned and not empty. They arrive concurrently, on any thread, and overlapping
+ * ones have no order. A driver does not change a buffer that it is given to write. Failures are `EngineError`s.
+ */
+export interface Driver {
+  readonly size: SharedSize;
+  readonly limits?: Limits;
+  /** Set when the driver can write in general but not here. */
+  readonly readOnly?: boolean;
+
+  /** Fills the whole buffer. */
+  read(offset: number, buffer: IoBuffer): Promise<void>;
+  /** Once this resolves, reads on every thread see the data. */
+  write?(offset: number, buffer: IoBuffer): Promise<void>;
+  /** Resolves to false if it has no faster way than writing zeroes. Space is freed only with `mayUnmap`. */
+  writeZeroes?(offset: number, length: number, mayUnmap: boolean): Promise<boolean>;
+  /** A hint. Afterwards the range may read as anything that it held, or as zeroes. */
+  discard?(offset: number, length: number): Promise<void>;
+  /** Makes durable every write that finished before the call, on any thread. Default: flush the children. */
+  flush?(): Promise<void>;
+  /** The status at `offset`, for at least 1 and at most `length` bytes. Not aligned. Default: data. */
+  blockStatus?(offset: number, length: number): Promise<Extent>;
+  /** Sets `size`. New space reads as zeroes. Never runs twice at once on a node. */
+  truncate?(size: number): Promise<void>;
+  /** Sets storage aside without changing what the range reads as. Not aligned. */
+  reserve?(offset: number, length: number): Promise<void>;
+  /** The storage that the node takes on the host. Default: its `file` child's, or else its size. */
+  allocatedBytes?(): Promise<number>;
+  /** Home thread only: told what the node's users now do, before they do it. Throws to refuse, changing nothing. */
+  setAccess?(access: Access): void;
+  /** No request is in flight. The home thread's instance closes last, after a flush. Children close later. */
+  close?(): Promise<void>;
+}
+
+/** What a user does with a node. */
+export interface Access {
+  read: boolean;
+  /** Writing includes resizing. */
+  write: boolean;
+  /** It caches what it read, so no other user may write. */
+  exclusive: boolean;
+}
+
+export interface DriverContext<Options> {
+  readonly thread: Thread;
+  readonly name: string;
+  /** The options as the user gave them. Children are in `children`. */
+  readonly options: Options;
+  readonly settings: NodeSettings;
+  readonly children: Readonly<Record<string, BlockNode | undefined>>;
+}
+
+/** A kind of node. `Shared` is what the threads have in common: descriptors, shared memory, fixed facts. */
+export interface DriverDefinition<Options = unknown, Shared = unknown> {
+  /** The options that name a child. */
+  readonly childRoles?: readonly string[];
+  /** What the node does with a child, given what its own users do. Default: the same. */
+  childAccess?(role: string, access: Access, settings: NodeSettings): Access;
+  /** Runs once, on the node's home thread. It leaves nothing open when it fails. `shared` must be cloneable. */
+  open(context: DriverContext<Options>): Promise<{ driver: Driver; shared: Shared }>;
+  /** Runs on every other thread. It does no I/O and does not fail. */
+  attach(context: DriverContext<Options>, shared: Shared): Driver;
+}

@@ -1,0 +1,99 @@
+import { EngineError } from '../../config/errors.js';
+import type { Access, DriverDefinition } from './driver.js';
+import type { NodeSettings } from './settings.js';
+
+/** Anything that holds a node: an export, an open disk, a parent node. */
+export interface NodeUser {
+  /** For messages: `export "disk"`. */
+  readonly label: string;
+}
+
+/** Tells a node's driver what its users now do. It may refuse. */
+export type AccessHook = (access: Access) => Promise<void>;
+
+/** A node's place in the graph: its children, its users, and what they may do. It holds no data and no thread. */
+export class GraphNode implements NodeUser {
+  readonly users = new Map<NodeUser, Access>();
+  onAccess: AccessHook | undefined;
+  /** Known for certain once the node is open. */
+  readOnly: boolean;
+
+  constructor(
+    readonly name: string,
+    readonly definition: DriverDefinition,
+    readonly settings: NodeSettings,
+    readonly children: Map<string, GraphNode>,
+  ) {
+    this.readOnly = settings.readOnly;
+  }
+
+  get label(): string {
+    return `node "${this.name}"`;
+  }
+
+  /** All that its users do, taken together. */
+  get access(): Access {
+    const claims = [...this.users.values()];
+    return {
+      read: claims.some(({ read }) => read),
+      write: claims.some(({ write }) => write),
+      exclusive: claims.some(({ exclusive }) => exclusive),
+    };
+  }
+
+  /** Adds a user or changes what it does, all the way down to the locks on files. A refusal changes nothing. */
+  async claim(user: NodeUser, access: Access): Promise<void> {
+    this.checkClaim(user, access);
+    const previous = this.users.get(user);
+    this.users.set(user, access);
+    try {
+      await this.propagate();
+    } catch (error) {
+      if (previous === undefined) this.users.delete(user);
+      else this.users.set(user, previous);
+      await this.propagate();
+      throw error;
+    }
+  }
+
+  async release(user: NodeUser): Promise<void> {
+    if (this.users.delete(user)) await this.propagate();
+  }
+
+  /** Claims of its children what its driver and its users need. */
+  async claimChildren(): Promise<void> {
+    const { access } = this;
+    for (const [role, child] of this.children) {
+      await child.claim(this, this.definition.childAccess?.(role, access, this.settings) ?? access);
+    }
+  }
+
+  /** The users, other than nodes, whose requests can reach this node. */
+  endUsers(): Set<NodeUser> {
+    const users = [...this.users.keys()];
+    return new Set(users.flatMap((user) => (user instanceof GraphNode ? [...user.endUsers()] : [user])));
+  }
+
+  private async propagate(): Promise<void> {
+    await this.claimChildren();
+    await this.onAccess?.(this.access);
+  }
+
+  private checkClaim(user: NodeUser, access: Access): void {
+    if (access.write && this.readOnly) {
+      throw new EngineError(
+        'EROFS',
+        `Node "${this.name}" is read-only, so ${user.label} cannot write to it. ` +
+          'Use it read-only, or send writes to a temporary overlay with --snapshot.',
+      );
+    }
+    for (const [other, held] of this.users) {
+      if (other !== user && ((access.write && held.exclusive) || (access.exclusive && held.write))) {
+        throw new EngineError(
+          'EBUSY',
+          `Node "${this.name}" is in use by ${other.label}, which conflicts with ${user.label}.`,
+        );
+      }
+    }
+  }
+}

@@ -1,0 +1,69 @@
+import type { BlockdevOptions } from '../../config/schemas/blockdev.js';
+import type { Thread } from '../thread.js';
+import type { DriverContext } from './driver.js';
+import { loadDriver } from './drivers.js';
+import { BlockNode } from './node.js';
+import type { NodeSettings } from './settings.js';
+import type { SharedSize } from './size.js';
+
+/** What a thread needs to know to make its instance of a node. */
+export interface NodeSpec {
+  id: number;
+  name: string;
+  options: BlockdevOptions;
+  settings: NodeSettings;
+  /** Node ids by role. */
+  children: Record<string, number>;
+}
+
+/** What opening a node found out, and the state that its instances share. */
+export interface OpenedNode {
+  size: SharedSize;
+  readOnly: boolean;
+  resizable: boolean;
+  lockMemory: SharedArrayBuffer;
+  shared: unknown;
+}
+
+/** One thread's instances of the graph's nodes. Children come before their parents, and go after them. */
+export class NodeTable {
+  private readonly nodes = new Map<number, BlockNode>();
+
+  constructor(private readonly thread: Thread) {}
+
+  get(id: number): BlockNode {
+    const node = this.nodes.get(id);
+    if (node === undefined) throw new Error(`Node ${id} is not on this thread`);
+    return node;
+  }
+
+  /** Opens a node whose home is this thread. */
+  async open(spec: NodeSpec): Promise<OpenedNode> {
+    const context = this.contextFor(spec);
+    const { driver, shared } = await (await loadDriver(spec.options.driver)).open(context);
+    const lockMemory = BlockNode.createLockMemory(driver);
+    const node = new BlockNode(driver, context, lockMemory);
+    this.nodes.set(spec.id, node);
+    return { size: driver.size, readOnly: node.readOnly, resizable: node.resizable, lockMemory, shared };
+  }
+
+  /** Joins a node that another thread opened. */
+  async attach(spec: NodeSpec, { shared, lockMemory }: OpenedNode): Promise<void> {
+    const context = this.contextFor(spec);
+    const driver = (await loadDriver(spec.options.driver)).attach(context, shared);
+    this.nodes.set(spec.id, new BlockNode(driver, context, lockMemory));
+  }
+
+  async close(id: number): Promise<void> {
+    try {
+      await this.nodes.get(id)?.driver.close?.();
+    } finally {
+      this.nodes.delete(id);
+    }
+  }
+
+  private contextFor({ name, options, settings, children }: NodeSpec): DriverContext<BlockdevOptions> {
+    const nodes = Object.entries(children).map(([role, id]) => [role, this.get(id)] as const);
+    return { thread: this.thread, name, options, settings, children: Object.fromEntries(nodes) };
+  }
+}
