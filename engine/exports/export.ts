@@ -1,0 +1,58 @@
+// An export has two halves. Its controller runs in the supervisor and owns what clients connect to.
+// Its servers, one on each of its IOThreads, answer requests, and never wait for the controller to do so.
+import type { Logger } from '../../config/logger.js';
+import type { Backend } from '../block/backend.js';
+import type { Thread } from '../thread.js';
+
+export interface ServerContext {
+  readonly thread: Thread;
+  readonly backend: Backend;
+  readonly log: Logger;
+  /** Asks the supervisor to delete the export. */
+  end(reason: string): void;
+}
+
+export interface ExportServer {
+  /** The backend is already closed. Resolves once the server has let go of all that its controller gave it. */
+  close(): Promise<void>;
+}
+
+export type ServerFactory<Setup = never> = (context: ServerContext, setup: Setup) => ExportServer;
+
+/** The methods of an object on another thread. Arguments and results are cloned. Calls fail if the thread ends. */
+export interface Remote<Target> {
+  call<Name extends keyof Target & string>(
+    method: Name,
+    ...args: Target[Name] extends (...args: infer Arguments) => unknown ? Arguments : never
+  ): Promise<Target[Name] extends (...args: never[]) => infer Result ? Awaited<Result> : never>;
+}
+
+export interface ControllerContext<Options> {
+  readonly options: Options;
+  readonly log: Logger;
+  readonly node: { readonly name: string; readonly resizable: boolean };
+  /** Makes one server on each of the export's IOThreads. The controller must `close` each of them. */
+  createServers<Server extends ExportServer>(setup: unknown): Promise<Remote<Server>[]>;
+}
+
+export interface ExportController {
+  /** What `query-block-exports` adds for this type. */
+  describe(): ExportDetails;
+  /** The first step of stopping, while requests are still served: collects the writes that clients hold back. */
+  collect?(): Promise<void>;
+  /** The last step. Requests already fail, and the node is flushed. */
+  stop(): Promise<void>;
+  /** The process is exiting without a stop. Removes, at once and without throwing, what would outlive it. */
+  abandon(): void;
+}
+
+export interface ExportDetails {
+  transport?: 'io-uring' | 'dev-fuse';
+}
+
+export interface ExportType<Options = never> {
+  /** Runs before any image is opened. It may run again later. */
+  prepare?(options: Options, log: Logger): Promise<void>;
+  /** Resolves once the export serves. It leaves nothing behind when it fails. */
+  start(context: ControllerContext<Options>): Promise<ExportController>;
+}

@@ -1,0 +1,144 @@
+import { setTimeout } from 'node:timers/promises';
+import { EngineError } from '../../../config/errors.js';
+import type { FuseExportOptions } from '../../../config/schemas/export.js';
+import type { ControllerContext, ExportController, ExportDetails, ExportType, Remote } from '../export.js';
+import { createAttributeMemory } from './attributes.js';
+import { Connection } from './connection.js';
+import { ENABLE_URING_COMMAND, fuseUringSupport, possibleCpuCount } from './host.js';
+import { mount, type Mount, unmount, unmountNow } from './mount.js';
+import { prepareMountPoint } from './mount-point.js';
+import type { FuseServer, FuseSetup } from './server.js';
+
+type Context = ControllerContext<FuseExportOptions>;
+
+const DEFAULT_DEPTH = 64;
+/** Ring entries per export, of 1 MiB each. */
+const Entries = { byDefault: 256, atMost: 4096 } as const;
+/** How long stopping waits for the kernel to hand back the ring entries. */
+const RELEASE_WAIT_MS = 250;
+
+/** FUSE-over-io_uring failed after the kernel was told to use it, so that mount cannot be saved. */
+class RingSetupError extends EngineError {}
+
+class FuseController implements ExportController {
+  private readonly connection: Connection;
+  private servers: Remote<FuseServer>[] = [];
+  private overIoUring = false;
+
+  constructor(
+    private readonly context: Context,
+    private readonly mounted: Mount,
+  ) {
+    this.connection = new Connection(mounted.fd);
+  }
+
+  async serve(ioUring: FuseExportOptions['io-uring']): Promise<void> {
+    const { options, log } = this.context;
+    const setup: FuseSetup = {
+      attributeMemory: createAttributeMemory(options.writable),
+      growable: options.growable,
+      allowOther: this.mounted.allowOther,
+    };
+    this.servers = await this.context.createServers<FuseServer>(setup);
+    const offered = this.connection.receiveInit();
+    const problem = ioUring === 'off' ? undefined : await this.findRingProblem(offered);
+    if (problem !== undefined && ioUring === 'on')
+      throw new EngineError('ENOTSUP', `Cannot use io-uring=on: ${problem}`);
+    if (problem !== undefined) log.info({}, `Serving over /dev/fuse: ${problem}`);
+    this.overIoUring = ioUring !== 'off' && problem === undefined;
+    this.connection.answerInit(this.overIoUring);
+    await (this.overIoUring ? this.serveRing() : this.serveDevice());
+  }
+
+  describe(): ExportDetails {
+    return { transport: this.overIoUring ? 'io-uring' : 'dev-fuse' };
+  }
+
+  async collect(): Promise<void> {
+    if (this.context.options.writable) await this.connection.writeBack();
+  }
+
+  async stop(): Promise<void> {
+    try {
+      await unmount(this.mounted);
+    } finally {
+      const released = Promise.allSettled(this.servers.map((server) => server.call('close'))).then(() => {
+        this.connection.close();
+      });
+      // Only root can end a connection that a client keeps open. Otherwise it ends with that client, or with us.
+      await Promise.race([released, setTimeout(RELEASE_WAIT_MS, undefined, { ref: false })]);
+    }
+  }
+
+  abandon(): void {
+    unmountNow(this.mounted);
+  }
+
+  private async findRingProblem(offered: boolean): Promise<string | undefined> {
+    if (!offered) {
+      return fuseUringSupport() === 'missing'
+        ? `this kernel lacks FUSE-over-io_uring. It needs Linux 6.14 or newer, and then: ${ENABLE_URING_COMMAND}`
+        : `FUSE-over-io_uring is switched off. Switch it on with: ${ENABLE_URING_COMMAND}`;
+    }
+    const problems = await Promise.all(this.servers.map((server) => server.call('findRingProblem')));
+    return problems.find((problem) => problem !== undefined);
+  }
+
+  private async serveRing(): Promise<void> {
+    const { servers, connection } = this;
+    const queues = Array.from({ length: possibleCpuCount() }, (_, queue) => queue);
+    const fitting = Math.max(1, Math.floor(Entries.byDefault / queues.length));
+    const depth = this.context.options['queue-depth'] ?? Math.min(DEFAULT_DEPTH, fitting);
+    if (depth > 1 && depth * queues.length > Entries.atMost) {
+      const most = Math.max(1, Math.floor(Entries.atMost / queues.length));
+      throw new EngineError(
+        'EINVAL',
+        `With ${queues.length} possible CPUs, queue-depth may be ${most} at most.`,
+      );
+    }
+    try {
+      for (const [index, server] of servers.slice(0, queues.length).entries()) {
+        const share = queues.filter((queue) => queue % servers.length === index);
+        await server.call('serveRing', index === 0 ? connection.fd : connection.clone(), share, depth);
+      }
+    } catch (error) {
+      const { code, message } = EngineError.from(error);
+      throw new RingSetupError(code, message);
+    }
+    // Interrupts, and the news of an unmount, still come through the device.
+    await servers[0]!.call('serveDevice', connection.fd, 1);
+  }
+
+  private async serveDevice(): Promise<void> {
+    const depth = this.context.options['queue-depth'] ?? DEFAULT_DEPTH;
+    for (const [index, server] of this.servers.entries()) {
+      await server.call('serveDevice', index === 0 ? this.connection.fd : this.connection.clone(), depth);
+    }
+  }
+}
+
+async function start(context: Context, ioUring = context.options['io-uring']): Promise<ExportController> {
+  const { options, node, log } = context;
+  if (options.growable && options.writable && !node.resizable) {
+    throw new EngineError('ENOTSUP', `Node "${node.name}" has a fixed size, so growable=on cannot work.`);
+  }
+  const path = await prepareMountPoint(options.mountpoint, log);
+  const controller = new FuseController(context, await mount(path, options['allow-other']));
+  try {
+    await controller.serve(ioUring);
+    return controller;
+  } catch (error) {
+    await controller.stop();
+    if (!(error instanceof RingSetupError && ioUring === 'auto')) throw error;
+    log.warn({}, `Serving over /dev/fuse: ${error.message}`);
+    return start(context, 'off');
+  }
+}
+
+export const fuseExport: ExportType<FuseExportOptions> = {
+  // An image may lie under its own dead mount.
+  async prepare({ mountpoint }, log) {
+    await prepareMountPoint(mountpoint, log);
+  },
+  start,
+};

@@ -1,0 +1,15 @@
+import type { ExportOptions } from '../../config/schemas/export.js';
+import type { ExportType, ServerFactory } from './export.js';
+
+interface Halves {
+  controller(): Promise<ExportType>;
+  server(): Promise<ServerFactory>;
+}
+
+/** Each thread loads only the half that it runs. */
+export const exportTypes: Record<ExportOptions['type'], Halves> = {
+  fuse: {
+    controller: async () => (await import('./fuse/controller.js')).fuseExport,
+    server: async () => (await import('./fuse/server.js')).createFuseServer,
+  },
+};
