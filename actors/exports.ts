@@ -1,0 +1,147 @@
+import { EngineError } from '../config/errors.js';
+import { createLogger, type Logger } from '../config/logger.js';
+import type { ExportOptions } from '../config/schemas/export.js';
+import type { ExportController, ExportDetails, ExportServer, Remote } from '../engine/exports/export.js';
+import { exportTypes } from '../engine/exports/types.js';
+import { Attachment } from './attachment.js';
+import type { IoThreadHandle } from './iothread-handle.js';
+import type { Node, Nodes } from './nodes.js';
+import { orUndo, runAll, settleAll } from './steps.js';
+import type { Threads } from './threads.js';
+
+/** An entry of `query-block-exports`. */
+export interface BlockExportInfo extends ExportDetails {
+  id: string;
+  type: ExportOptions['type'];
+  'node-name': string;
+  'shutting-down': boolean;
+}
+
+interface RunningExport {
+  options: ExportOptions;
+  attachment: Attachment;
+  controller: ExportController;
+  shuttingDown: boolean;
+}
+
+/** The running exports, and the threads that serve each. */
+export class Exports {
+  private readonly byId = new Map<string, RunningExport>();
+  private nextServerId = 0;
+
+  constructor(
+    private readonly threads: Threads,
+    private readonly nodes: Nodes,
+    private readonly log: Logger,
+    private readonly onDeleted: (id: string) => void,
+  ) {}
+
+  list(): BlockExportInfo[] {
+    return [...this.byId.values()].map(({ options, attachment, controller, shuttingDown }) => ({
+      id: options.id,
+      type: options.type,
+      'node-name': attachment.node.name,
+      'shutting-down': shuttingDown,
+      ...controller.describe(),
+    }));
+  }
+
+  findNode(id: string): Node | undefined {
+    return this.byId.get(id)?.attachment.node;
+  }
+
+  /** Does what must come before any image is opened. */
+  async prepare(options: Omit<ExportOptions, 'node-name'>): Promise<void> {
+    const type = await exportTypes[options.type].controller();
+    await type.prepare?.(options as never, this.logFor(options.id));
+  }
+
+  async add(options: ExportOptions): Promise<void> {
+    const { id, writable, writethrough } = options;
+    if (this.byId.has(id)) throw new EngineError('EEXIST', `There is already an export "${id}".`);
+    const node = this.nodes.get(options['node-name']);
+    const type = await exportTypes[options.type].controller();
+    const threads = await this.threadsFor(options);
+    const attachment = await Attachment.create(`export "${id}"`, node, threads, { writable, writethrough });
+    const log = this.logFor(id);
+    const controller = await orUndo(
+      () =>
+        type.start({
+          options: options as never,
+          log,
+          node: { name: node.name, resizable: node.opened.resizable },
+          createServers: (setup) => this.createServers(options, attachment, setup),
+        }),
+      () => attachment.close(),
+    );
+    this.byId.set(id, { options, attachment, controller, shuttingDown: false });
+    log.info({ type: options.type, node: node.name, ...controller.describe() }, 'The export is serving');
+  }
+
+  /** Whatever fails on the way, the export is gone afterwards. */
+  async remove(id: string): Promise<void> {
+    const running = this.byId.get(id);
+    if (running === undefined) throw new EngineError('ENOENT', `There is no export "${id}".`);
+    const { attachment, controller } = running;
+    running.shuttingDown = true;
+    await runAll([
+      // With a thread gone, the writes that this sets off might never be answered.
+      () => attachment.threads.every(({ isAlive }) => isAlive) && controller.collect?.(),
+      () => attachment.close(),
+      () => controller.stop(),
+      () => this.nodes.collect(attachment.node),
+      () => {
+        this.byId.delete(id);
+        this.onDeleted(id);
+      },
+    ]);
+  }
+
+  /** Removes the export whose server has reported its end, unless it is already gone. */
+  async removeEnded(backendId: number, reason: string): Promise<void> {
+    const id = [...this.byId].find(([, { attachment }]) => attachment.backendId === backendId)?.[0];
+    if (id === undefined) return;
+    this.log.info({ export: id }, `The export ends because ${reason}`);
+    await this.remove(id);
+  }
+
+  /** Newest first, since a later export's image may lie on an earlier one's mount. */
+  removeAll(): Promise<void> {
+    return runAll([...this.byId.keys()].reverse().map((id) => () => this.remove(id)));
+  }
+
+  abandonAll(): void {
+    for (const { controller } of this.byId.values()) controller.abandon();
+  }
+
+  private async threadsFor({ iothread }: ExportOptions): Promise<IoThreadHandle[]> {
+    if (iothread === undefined) return this.threads.pool();
+    return [...new Set([iothread].flat())].map((id) => this.threads.get(id));
+  }
+
+  private async createServers<Server extends ExportServer>(
+    { id: exportId, type }: ExportOptions,
+    { backendId, threads }: Attachment,
+    setup: unknown,
+  ): Promise<Remote<Server>[]> {
+    const serverId = this.nextServerId++;
+    await orUndo(
+      () =>
+        settleAll(
+          threads.map((thread) =>
+            thread.call('createServer', { serverId, backendId, type, exportId, setup }),
+          ),
+        ),
+      () => settleAll(threads.map((thread) => thread.call('callServer', serverId, 'close', []))),
+    );
+    return threads.map((thread) => ({
+      call: (method, ...args) => thread.call('callServer', serverId, method, args) as never,
+    }));
+  }
+
+  private logFor(id: string): Logger {
+    return createLogger((level, fields, message) => {
+      this.log[level]({ export: id, ...fields }, message);
+    });
+  }
+}

@@ -1,0 +1,123 @@
+import { MessageChannel, Worker } from 'node:worker_threads';
+import { type Endpoint, wrap } from 'comlink';
+import { EngineError } from '../config/errors.js';
+import type { EventLoop } from '../engine/aio/event-loop.js';
+import type { PollSettings } from '../engine/aio/poll-budget.js';
+import type { Remote } from '../engine/exports/export.js';
+import type { Doorbells } from './doorbells.js';
+import type { IoThreadService } from './iothread/service.js';
+import { createMailboxEnds, Mailbox } from './mailbox.js';
+import { type ControlResult, type Notice, SpillCall, type ThreadSetup } from './messages.js';
+import type { SpillPool } from './spill-pool.js';
+
+/** What the supervisor shares with all its IOThreads. */
+export interface ThreadEnvironment {
+  readonly loop: EventLoop;
+  readonly doorbells: Doorbells;
+  readonly spill: SpillPool;
+  onNotice(notice: Notice): void;
+  /** The thread ended without being told to. */
+  onCrash(error: EngineError): void;
+}
+
+/** Requests leave only short-lived garbage, and a small nursery stays in the CPU's cache. */
+const YOUNG_GENERATION_MB = 6;
+
+/** The supervisor's hold on one IOThread. Calls may be made at once; they wait for the thread to come up. */
+export class IoThreadHandle implements Remote<IoThreadService> {
+  readonly mailbox: Mailbox;
+  private readonly worker: Worker;
+  private readonly control: (method: string, args: unknown[]) => Promise<ControlResult>;
+  private readonly unanswered = new Set<(error: EngineError) => void>();
+  private readonly exited: Promise<void>;
+  private endedBy: EngineError | undefined;
+  private stopping = false;
+
+  constructor(
+    readonly name: string,
+    readonly index: number,
+    polling: PollSettings,
+    private readonly environment: ThreadEnvironment,
+  ) {
+    const { loop, doorbells, spill } = environment;
+    const doorbell = doorbells.at(index).install();
+    const [near, far] = createMailboxEnds();
+    const { port1, port2 } = new MessageChannel();
+    this.worker = startWorker(name, {
+      index,
+      polling,
+      doorbells: doorbells.memory,
+      spillMemory: spill.memory.toRecord(),
+      mailbox: far,
+      controlPort: port2,
+    });
+    this.control = wrap<typeof this.control>(port1 as unknown as Endpoint);
+    this.mailbox = new Mailbox(loop, near, doorbell, (call, indexes) => {
+      if (call === SpillCall.borrow) return spill.lend(this);
+      spill.reclaim(indexes);
+      return [];
+    });
+    let cause = 'it exited';
+    this.worker.on('message', (notice: Notice) => {
+      environment.onNotice(notice);
+    });
+    this.worker.on('error', (error: Error) => (cause = error.stack ?? error.message));
+    this.exited = new Promise((resolve) => {
+      this.worker.once('exit', () => {
+        port1.close();
+        this.onExit(cause);
+        resolve();
+      });
+    });
+  }
+
+  get isAlive(): boolean {
+    return this.endedBy === undefined;
+  }
+
+  readonly call: Remote<IoThreadService>['call'] = async (method, ...args) => {
+    if (this.endedBy !== undefined) throw this.endedBy;
+    // comlink leaves a call pending forever when its thread ends.
+    const result = await new Promise<ControlResult>((resolve, reject) => {
+      this.unanswered.add(reject);
+      void this.control(method, args)
+        .then(resolve, reject)
+        .finally(() => this.unanswered.delete(reject));
+    });
+    if ('error' in result) throw EngineError.fromRecord(result.error);
+    return result.value as never;
+  };
+
+  /** The thread must have no request in flight. The addon closes its ring and its helpers as it ends. */
+  async stop(): Promise<void> {
+    this.stopping = true;
+    await this.worker.terminate();
+    await this.exited;
+  }
+
+  private onExit(cause: string): void {
+    const error = this.stopping
+      ? new EngineError('ENOTCONN', `IOThread "${this.name}" has stopped.`)
+      : new EngineError('EIO', `IOThread "${this.name}" failed: ${cause}`);
+    this.endedBy = error;
+    this.mailbox.close(error);
+    this.environment.spill.reclaimAll(this);
+    for (const reject of this.unanswered) reject(error);
+    if (!this.stopping) this.environment.onCrash(error);
+  }
+}
+
+function startWorker(name: string, setup: ThreadSetup): Worker {
+  return new Worker(new URL('./iothread/main.js', import.meta.url), {
+    name,
+    workerData: setup,
+    transferList: [setup.controlPort],
+    // The embedding program's flags, such as --eval or a loader, are not for us.
+    execArgv: [],
+    // Descriptors are shared between threads, so none may close along with the thread that opened it.
+    trackUnmanagedFds: false,
+    stdout: true,
+    stderr: true,
+    resourceLimits: { maxYoungGenerationSizeMb: YOUNG_GENERATION_MB },
+  });
+}

@@ -1,0 +1,140 @@
+import { EngineError } from '../../config/errors.js';
+import type { ExportOptions } from '../../config/schemas/export.js';
+import { IoBuffer } from '../../engine/aio/buffer.js';
+import { AioContext } from '../../engine/aio/context.js';
+import { Backend, type BackendOptions } from '../../engine/block/backend.js';
+import type { Access } from '../../engine/block/driver.js';
+import { type NodeSpec, NodeTable, type OpenedNode } from '../../engine/block/node-table.js';
+import type { ExportServer } from '../../engine/exports/export.js';
+import { exportTypes } from '../../engine/exports/types.js';
+import type { Thread } from '../../engine/thread.js';
+import { Doorbells, SUPERVISOR_INDEX } from '../doorbells.js';
+import { Mailbox, type Values } from '../mailbox.js';
+import { DiskCall, type ThreadSetup } from '../messages.js';
+import { spillBufferAt } from '../spill-pool.js';
+import { createThreadLogger, notify } from './notices.js';
+import { SpillBorrower } from './spill-borrower.js';
+
+export interface ServerSpec {
+  serverId: number;
+  backendId: number;
+  type: ExportOptions['type'];
+  exportId: string;
+  setup: unknown;
+}
+
+/** An IOThread's state. Its public methods are the control calls that the supervisor makes. */
+export class IoThreadService {
+  private readonly thread: Thread;
+  private readonly spillMemory: IoBuffer;
+  private readonly nodes: NodeTable;
+  private readonly backends = new Map<number, Backend>();
+  private readonly servers = new Map<number, ExportServer>();
+
+  constructor(setup: ThreadSetup) {
+    const doorbells = new Doorbells(setup.doorbells);
+    const aio = new AioContext(doorbells.at(setup.index), setup.polling);
+    const supervisor = new Mailbox(aio.loop, setup.mailbox, doorbells.at(SUPERVISOR_INDEX), (call, args) =>
+      this.serveDisk(call, args).then(() => []),
+    );
+    this.spillMemory = IoBuffer.fromRecord(setup.spillMemory);
+    const port = {
+      spill: new SpillBorrower(supervisor, this.spillMemory),
+      wakeAll: (): void => {
+        doorbells.ringIoThreads();
+      },
+    };
+    this.thread = { aio, port, log: createThreadLogger() };
+    this.nodes = new NodeTable(this.thread);
+  }
+
+  openNode(spec: NodeSpec): Promise<OpenedNode> {
+    return this.nodes.open(spec);
+  }
+
+  attachNode(spec: NodeSpec, opened: OpenedNode): Promise<void> {
+    return this.nodes.attach(spec, opened);
+  }
+
+  setNodeAccess(nodeId: number, access: Access): void {
+    this.nodes.get(nodeId).driver.setAccess?.(access);
+  }
+
+  flushNode(nodeId: number): Promise<void> {
+    return this.nodes.get(nodeId).flush();
+  }
+
+  truncateNode(nodeId: number, size: number): Promise<void> {
+    return this.nodes.get(nodeId).truncate(size);
+  }
+
+  closeNode(nodeId: number): Promise<void> {
+    return this.nodes.close(nodeId);
+  }
+
+  openBackend(backendId: number, nodeId: number, options: BackendOptions): void {
+    this.backends.set(backendId, new Backend(this.nodes.get(nodeId), options));
+  }
+
+  drainBackend(backendId: number): Promise<void> {
+    return this.backend(backendId).drain();
+  }
+
+  resumeBackend(backendId: number): void {
+    this.backend(backendId).resume();
+  }
+
+  async closeBackend(backendId: number): Promise<void> {
+    await this.backends.get(backendId)?.close();
+    this.backends.delete(backendId);
+  }
+
+  async createServer({ serverId, backendId, type, exportId, setup }: ServerSpec): Promise<void> {
+    const create = await exportTypes[type].server();
+    const context = {
+      thread: this.thread,
+      backend: this.backend(backendId),
+      log: createThreadLogger({ export: exportId }),
+      end: (reason: string): void => {
+        notify({ kind: 'export-ended', backendId, reason });
+      },
+    };
+    this.servers.set(serverId, create(context, setup as never));
+  }
+
+  callServer(serverId: number, method: string, args: unknown[]): unknown {
+    const server = this.servers.get(serverId);
+    if (server === undefined) throw new EngineError('ENOTCONN', 'The export has stopped.');
+    if (method === 'close') this.servers.delete(serverId);
+    return invoke(server, method, args);
+  }
+
+  private backend(backendId: number): Backend {
+    const backend = this.backends.get(backendId);
+    if (backend === undefined) throw new EngineError('ENOTCONN', 'The node is no longer served here.');
+    return backend;
+  }
+
+  private serveDisk(call: number, [backendId = 0, offset = 0, length = 0, extra = 0]: Values): Promise<void> {
+    const backend = this.backend(backendId);
+    switch (call) {
+      case DiskCall.read:
+        return backend.read(offset, spillBufferAt(this.spillMemory, extra).slice(0, length));
+      case DiskCall.write:
+        return backend.write(offset, spillBufferAt(this.spillMemory, extra).slice(0, length));
+      case DiskCall.writeZeroes:
+        return backend.writeZeroes(offset, length, { mayUnmap: extra === 1 });
+      case DiskCall.discard:
+        return backend.discard(offset, length);
+      case DiskCall.flush:
+        return backend.flush();
+      default:
+        throw new Error(`Unknown disk call ${call}`);
+    }
+  }
+}
+
+/** Calls a method by name. `Remote` has checked the name and the arguments on the calling side. */
+export function invoke(target: object, method: string, args: unknown[]): unknown {
+  return (target as Record<string, (...args: unknown[]) => unknown>)[method]!(...args);
+}

@@ -1,0 +1,153 @@
+import { EngineError } from '../config/errors.js';
+import type { BlockdevOptions } from '../config/schemas/blockdev.js';
+import type { DriverDefinition } from '../engine/block/driver.js';
+import { loadDriver } from '../engine/block/drivers.js';
+import { GraphNode } from '../engine/block/graph.js';
+import type { NodeSpec, OpenedNode } from '../engine/block/node-table.js';
+import { type NodeSettings, resolveSettings } from '../engine/block/settings.js';
+import { getSize } from '../engine/block/size.js';
+import type { IoThreadHandle } from './iothread-handle.js';
+import { orUndo, runAll, settleAll } from './steps.js';
+import type { Threads } from './threads.js';
+
+/** A node as the supervisor knows it: its place in the graph, and what the threads need to have it. */
+export class Node extends GraphNode {
+  declare readonly children: Map<string, Node>;
+  /** Set once the home thread has opened it. */
+  opened!: OpenedNode;
+
+  /** A node that is not `standalone` came inline, and goes with its last user. */
+  constructor(
+    readonly spec: NodeSpec,
+    definition: DriverDefinition,
+    children: Map<string, Node>,
+    readonly home: IoThreadHandle,
+    readonly standalone: boolean,
+  ) {
+    super(spec.name, definition, spec.settings, children);
+  }
+
+  get size(): number {
+    return getSize(this.opened.size);
+  }
+
+  flush(): Promise<void> {
+    return this.home.call('flushNode', this.spec.id);
+  }
+}
+
+export interface Placement {
+  /** Default: a thread of the pool. */
+  home?: IoThreadHandle | undefined;
+  standalone: boolean;
+  /** The settings to inherit. */
+  parent?: NodeSettings;
+}
+
+/** Keeps the graph, and every IOThread's instances of it, in step. */
+export class Nodes {
+  /** Children come before their parents. */
+  private readonly byName = new Map<string, Node>();
+  private nextId = 0;
+
+  constructor(private readonly threads: Threads) {}
+
+  find(name: string): Node | undefined {
+    return this.byName.get(name);
+  }
+
+  get(name: string): Node {
+    const node = this.find(name);
+    if (node === undefined) throw new EngineError('ENOENT', `There is no node "${name}".`);
+    return node;
+  }
+
+  /** Opens a node and its inline children. A failure leaves none of them. */
+  async add(options: BlockdevOptions, placement: Placement): Promise<Node> {
+    const definition = await loadDriver(options.driver);
+    const settings = resolveSettings(options, placement.parent);
+    const home = placement.home ?? (await this.threads.nextInPool());
+    const children = new Map<string, Node>();
+    return orUndo(
+      async () => {
+        for (const role of definition.childRoles ?? []) {
+          const child = (options as Record<string, unknown>)[role] as
+            BlockdevOptions | string | null | undefined;
+          if (typeof child === 'string') children.set(role, this.get(child));
+          else if (child)
+            children.set(role, await this.add(child, { home, standalone: false, parent: settings }));
+        }
+        const spec = this.specify(options, settings, children);
+        return this.open(new Node(spec, definition, children, home, placement.standalone));
+      },
+      () => runAll([...children.values()].map((child) => () => this.collect(child))),
+    );
+  }
+
+  async remove(name: string): Promise<void> {
+    const node = this.get(name);
+    const [user] = node.users.keys();
+    if (user !== undefined) throw new EngineError('EBUSY', `Node "${name}" is in use by ${user.label}.`);
+    await this.close(node);
+  }
+
+  /** Closes an inline node that has lost its last user. */
+  async collect(node: Node): Promise<void> {
+    if (!node.standalone && node.users.size === 0) await this.close(node);
+  }
+
+  async attachAllTo(thread: IoThreadHandle): Promise<void> {
+    for (const { spec, opened } of this.byName.values()) await thread.call('attachNode', spec, opened);
+  }
+
+  closeAll(): Promise<void> {
+    return runAll([...this.byName.values()].reverse().map((node) => () => this.close(node)));
+  }
+
+  private specify(options: BlockdevOptions, settings: NodeSettings, children: Map<string, Node>): NodeSpec {
+    const id = this.nextId++;
+    const name = options['node-name'] ?? `#block${String(id).padStart(3, '0')}`;
+    if (this.byName.has(name)) throw new EngineError('EEXIST', `There is already a node "${name}".`);
+    const childIds = Object.fromEntries([...children].map(([role, child]) => [role, child.spec.id]));
+    return { id, name, options, settings, children: childIds };
+  }
+
+  private async open(node: Node): Promise<Node> {
+    const { spec, home } = node;
+    await orUndo(
+      async () => {
+        // A format reads, and may repair, its file while it opens. The locks must be held by then.
+        await node.claimChildren();
+        node.opened = await home.call('openNode', spec);
+        await settleAll(this.othersThan(home).map((thread) => thread.call('attachNode', spec, node.opened)));
+      },
+      () => this.dismantle(node),
+    );
+    node.readOnly = node.opened.readOnly;
+    node.onAccess = (access) => home.call('setNodeAccess', spec.id, access);
+    this.byName.set(node.name, node);
+    return node;
+  }
+
+  private async close(node: Node): Promise<void> {
+    if (this.byName.get(node.name) !== node) return;
+    this.byName.delete(node.name);
+    await runAll([
+      () => node.flush(),
+      () => this.dismantle(node),
+      ...[...node.children.values()].map((child) => () => this.collect(child)),
+    ]);
+  }
+
+  private dismantle(node: Node): Promise<void> {
+    return runAll([
+      () => settleAll(this.othersThan(node.home).map((thread) => thread.call('closeNode', node.spec.id))),
+      () => node.home.call('closeNode', node.spec.id),
+      ...[...node.children.values()].map((child) => () => child.release(node)),
+    ]);
+  }
+
+  private othersThan(home: IoThreadHandle): IoThreadHandle[] {
+    return this.threads.all.filter((thread) => thread !== home);
+  }
+}

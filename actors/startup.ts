@@ -1,0 +1,46 @@
+import { EngineError } from '../config/errors.js';
+import type { ConfiguredExport, ResolvedConfig } from '../config/schemas/engine.js';
+import { blockdevForImage } from './image-blockdev.js';
+import type { IoThreadHandle } from './iothread-handle.js';
+import { settleAll } from './steps.js';
+import type { Supervisor } from './supervisor.js';
+
+/** Builds what a configuration describes. If it fails, the caller closes the supervisor. */
+export async function applyConfig(supervisor: Supervisor, config: ResolvedConfig): Promise<void> {
+  const { threads, nodes, exports } = supervisor;
+  // Threads take longest to come up, so they all start first, side by side.
+  await settleAll<unknown>([
+    ...config.objects.map((options) => threads.add(options)),
+    ...(config.exports.some(({ iothread }) => iothread === undefined) ? [threads.pool()] : []),
+    ...config.exports.map((options) => inExport(options, () => exports.prepare(options))),
+  ]);
+  for (const options of config.blockdevs) {
+    const user = config.exports.find((candidate) => candidate['node-name'] === options['node-name']);
+    await nodes.add(options, { standalone: true, home: homeFor(supervisor, user) });
+  }
+  for (const options of config.exports) await inExport(options, () => addExport(supervisor, options));
+}
+
+async function addExport(supervisor: Supervisor, configured: ConfiguredExport): Promise<void> {
+  const { nodes, exports } = supervisor;
+  let name = configured['node-name'];
+  if (name === undefined) {
+    const blockdev = await blockdevForImage(configured.image!, configured);
+    ({ name } = await nodes.add(blockdev, { standalone: false, home: homeFor(supervisor, configured) }));
+  }
+  await exports.add({ ...configured, 'node-name': name });
+}
+
+/** A node is best at home on a thread that serves it. Undefined leaves the choice to the pool. */
+function homeFor({ threads }: Supervisor, user: ConfiguredExport | undefined): IoThreadHandle | undefined {
+  const [id] = [user?.iothread].flat();
+  return id === undefined ? undefined : threads.get(id);
+}
+
+async function inExport(options: ConfiguredExport, action: () => Promise<void>): Promise<void> {
+  try {
+    await action();
+  } catch (error) {
+    throw EngineError.from(error, `Export "${options.id}"`);
+  }
+}

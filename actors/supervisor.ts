@@ -1,0 +1,143 @@
+import { EngineError } from '../config/errors.js';
+import type { Logger } from '../config/logger.js';
+import { EventLoop } from '../engine/aio/event-loop.js';
+import { NO_POLLING } from '../engine/aio/poll-budget.js';
+import { Attachment } from './attachment.js';
+import { Disk } from './disk.js';
+import { Doorbells, SUPERVISOR_INDEX } from './doorbells.js';
+import { Exports } from './exports.js';
+import type { Notice } from './messages.js';
+import { Nodes } from './nodes.js';
+import { SpillPool } from './spill-pool.js';
+import { runAll } from './steps.js';
+import { Threads } from './threads.js';
+
+/** QMP events, with their data. */
+export interface EngineEvents {
+  BLOCK_EXPORT_DELETED: [{ id: string }];
+}
+
+export interface SupervisorOptions {
+  log: Logger;
+  poolSize: number | undefined;
+  emit: <Name extends keyof EngineEvents>(name: Name, ...data: EngineEvents[Name]) => void;
+  /** The last step of closing. */
+  onClosed: () => void;
+}
+
+/** Owns an engine's threads, graph and exports, and changes them one operation at a time. It serves no client. */
+export class Supervisor {
+  readonly threads: Threads;
+  readonly nodes: Nodes;
+  readonly exports: Exports;
+  readonly spill = new SpillPool();
+  /** Resolves once the engine has stopped, with the fault that stopped it or spoiled its stop, if any. */
+  readonly closed: Promise<EngineError | undefined>;
+  private readonly log: Logger;
+  private readonly doorbells = new Doorbells();
+  private readonly loop = new EventLoop(this.doorbells.at(SUPERVISOR_INDEX).install(), NO_POLLING);
+  private readonly disks = new Set<Disk>();
+  private lastOperation: Promise<unknown> = Promise.resolve();
+  private closing: Promise<void> | undefined;
+  private fault: EngineError | undefined;
+  private announceClosed!: (fault: EngineError | undefined) => void;
+
+  constructor(private readonly options: SupervisorOptions) {
+    const { loop, doorbells, spill, onNotice, onCrash } = this;
+    this.log = options.log;
+    this.closed = new Promise((resolve) => (this.announceClosed = resolve));
+    const environment = { loop, doorbells, spill, onNotice, onCrash };
+    this.threads = new Threads(environment, (thread) => this.nodes.attachAllTo(thread), options.poolSize);
+    this.nodes = new Nodes(this.threads);
+    this.exports = new Exports(this.threads, this.nodes, this.log, (id) => {
+      options.emit('BLOCK_EXPORT_DELETED', { id });
+    });
+    process.on('exit', this.abandon);
+  }
+
+  /** Runs `operation` after all earlier ones, unless the engine is closing. */
+  exclusively<T>(operation: () => T | Promise<T>): Promise<T> {
+    if (this.closing !== undefined)
+      return Promise.reject(new EngineError('ENOTCONN', 'The engine is closed.'));
+    return this.enqueue(operation);
+  }
+
+  /** `name` is a node's, or else the id of an export, which stands for its node. */
+  openDisk(name: string, writable: boolean | undefined): Promise<Disk> {
+    return this.exclusively(async () => {
+      const node = this.nodes.find(name) ?? this.exports.findNode(name) ?? this.nodes.get(name);
+      const options = { writable: writable ?? !node.readOnly, writethrough: false };
+      const attachment = await Attachment.create(
+        'a disk that the program opened',
+        node,
+        [node.home],
+        options,
+      );
+      const disk = new Disk(attachment, this.spill, () => {
+        this.disks.delete(disk);
+        return this.enqueue(() => runAll([() => attachment.close(), () => this.nodes.collect(node)]));
+      });
+      this.disks.add(disk);
+      return disk;
+    });
+  }
+
+  /** Goes through every step whatever fails, and then rejects if the data may not all be on disk. */
+  close(): Promise<void> {
+    return (this.closing ??= this.shutDown());
+  }
+
+  private enqueue<T>(operation: () => T | Promise<T>): Promise<T> {
+    const result = this.lastOperation.then(operation);
+    this.lastOperation = result.catch(() => undefined);
+    return result;
+  }
+
+  private async shutDown(): Promise<void> {
+    try {
+      await this.lastOperation;
+      await runAll([
+        () => runAll([...this.disks].map((disk) => () => disk.close())),
+        () => this.enqueue(() => runAll([() => this.exports.removeAll(), () => this.nodes.closeAll()])),
+        () => this.threads.stopAll(),
+      ]);
+    } catch (error) {
+      this.fault ??= EngineError.from(error);
+    }
+    process.off('exit', this.abandon);
+    this.loop.close();
+    this.doorbells.close();
+    this.spill.close();
+    this.options.onClosed();
+    this.announceClosed(this.fault);
+    if (this.fault !== undefined) throw this.fault;
+  }
+
+  private readonly onNotice = (notice: Notice): void => {
+    if (notice.kind === 'log') {
+      this.log[notice.level](notice.fields, notice.message);
+    } else if (this.closing === undefined) {
+      this.enqueue(() => this.exports.removeEnded(notice.backendId, notice.reason)).catch(
+        (error: unknown) => {
+          // Nobody waits for this removal, so `close` reports its failure.
+          this.fault ??= EngineError.from(error);
+          this.log.error({}, EngineError.from(error).message);
+        },
+      );
+    }
+  };
+
+  // The others may be waiting for a lock that the dead thread held, so they are not asked to finish anything.
+  private readonly onCrash = (error: EngineError): void => {
+    this.fault ??= error;
+    this.log.error({}, error.message);
+    void this.threads.stopAll();
+    this.close().catch(() => undefined);
+  };
+
+  /** The process is exiting with the engine still open. */
+  private readonly abandon = (): void => {
+    this.exports.abandonAll();
+    this.options.onClosed();
+  };
+}
