@@ -1,0 +1,23 @@
+// The background process of `engine start --daemonize`.
+import type { DaemonOrder } from './daemonize.js';
+import { createStderrLogger } from './log.js';
+import { reportFailure } from './output.js';
+import { serve } from './serve.js';
+import { StopRequest } from './stop-request.js';
+
+const stop = new StopRequest();
+
+// Paths arrive absolute, and a daemon should not keep the caller's file system busy.
+process.chdir('/');
+
+process.once('message', ({ config, logLevel }: DaemonOrder) => {
+  process.channel?.unref();
+  const onReady = (): void => {
+    // If the parent is gone, the daemon serves all the same.
+    process.send?.('ready', undefined, undefined, () => undefined);
+  };
+  serve(config, { logger: createStderrLogger(logLevel), stop, onReady }).catch(reportFailure);
+});
+
+// Loads while the parent reads the configuration. A failure shows when `serve` imports it again.
+import('../actors/spawn-engine.js').catch(() => undefined);

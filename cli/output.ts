@@ -1,0 +1,30 @@
+import { writeSync } from 'node:fs';
+import { inspect } from 'node:util';
+import { EngineError, hasCode } from '../config/errors.js';
+
+/** Never throws: a terminal that hung up or a closed pipe must not cut a shutdown short. */
+export function writeStderr(text: string): void {
+  try {
+    writeSync(2, text);
+  } catch {
+    // There is nowhere left to report it.
+  }
+}
+
+export function print(text: string): void {
+  process.stdout.once('error', (error) => {
+    if (!hasCode(error, 'EPIPE')) reportFailure(EngineError.from(error, 'Cannot write the output'));
+  });
+  process.stdout.write(`${text}\n`);
+}
+
+/** Shows control characters as escapes, so that a file name cannot steer a terminal. */
+export function printable(text: string): string {
+  return text.replace(/(?!\n)\p{Cc}/gu, (code) => `\\x${code.charCodeAt(0).toString(16).padStart(2, '0')}`);
+}
+
+/** One message for an expected failure, and a stack for a bug. */
+export function reportFailure(error: unknown): void {
+  writeStderr(`engine: ${error instanceof EngineError ? printable(error.message) : inspect(error)}\n`);
+  process.exitCode = 1;
+}
