@@ -1,7 +1,7 @@
 // The background process of `engine start --daemonize`.
 import type { DaemonOrder } from './daemonize.js';
 import { createStderrLogger } from './log.js';
-import { reportFailure } from './output.js';
+import { exitSoon, reportFailure } from './output.js';
 import { serve } from './serve.js';
 import { StopRequest } from './stop-request.js';
 
@@ -16,7 +16,9 @@ process.once('message', ({ config, logLevel }: DaemonOrder) => {
     // If the parent is gone, the daemon serves all the same.
     process.send?.('ready', undefined, undefined, () => undefined);
   };
-  serve(config, { logger: createStderrLogger(logLevel), stop, onReady }).catch(reportFailure);
+  serve(config, { logger: createStderrLogger(logLevel), stop, onReady })
+    .catch(reportFailure)
+    .finally(exitSoon);
 });
 
 // Loads while the parent reads the configuration. A failure shows when `serve` imports it again.

@@ -4,7 +4,7 @@ import { Command } from 'commander';
 import { registerBench } from './bench.js';
 import { registerDoctor } from './doctor.js';
 import { registerMount } from './mount.js';
-import { reportFailure } from './output.js';
+import { exitSoon, reportFailure } from './output.js';
 import { registerStart } from './start.js';
 
 // Everything imported here delays the daemon's start, so each subcommand loads its heavy code when it runs.
@@ -32,4 +32,4 @@ if (words.some((word) => HELP_WORDS.includes(word))) {
   program.addHelpText('after', () => `\n${start.helpInformation()}\n${optionHelp()}`);
 }
 
-await program.parseAsync(words, { from: 'user' }).catch(reportFailure);
+await program.parseAsync(words, { from: 'user' }).catch(reportFailure).finally(exitSoon);

@@ -1,6 +1,9 @@
-import { writeSync } from 'node:fs';
+import { closeSync, writeSync } from 'node:fs';
+import { isatty } from 'node:tty';
 import { inspect } from 'node:util';
 import { EngineError, hasCode } from '../config/errors.js';
+
+const terminals = [0, 1, 2].filter((fd) => isatty(fd));
 
 /** Never throws: a terminal that hung up or a closed pipe must not cut a shutdown short. */
 export function writeStderr(text: string): void {
@@ -27,4 +30,13 @@ export function printable(text: string): string {
 export function reportFailure(error: unknown): void {
   writeStderr(`engine: ${error instanceof EngineError ? printable(error.message) : inspect(error)}\n`);
   process.exitCode = 1;
+}
+
+/** Left to end by itself, Node drops its signal handlers first, and a late signal would replace the exit status. */
+export function exitSoon(): void {
+  setImmediate(() => {
+    // Node crashes at exit when it cannot restore a terminal that has hung up, but it skips a closed one.
+    for (const fd of terminals) if (!isatty(fd)) closeSync(fd);
+    process.exit();
+  });
 }
