@@ -1,6 +1,7 @@
-import { mkdir, writeFile } from 'node:fs/promises';
+import { access, constants as fileConstants, mkdir, writeFile } from 'node:fs/promises';
 import { constants } from 'node:os';
 import { join } from 'node:path';
+import { EngineError } from '../config/errors.js';
 import type { Settings } from './model.js';
 import type { Report } from './report/results.js';
 import { renderTable } from './report/table.js';
@@ -25,8 +26,9 @@ export async function bench(request: BenchRequest): Promise<number> {
     process.stdout.write(contests.map(describeContest).join(''));
     return 0;
   }
-  // A folder that cannot be made should fail now, and not after minutes of measuring.
-  await mkdir(request.outputFolder, { recursive: true });
+  await prepareFolder(request.scratchFolder, '--scratch');
+  // A folder that cannot be written should fail now, and not after minutes of measuring.
+  await prepareFolder(request.outputFolder, '--output');
   const controller = new AbortController();
   let signalStatus: number | undefined;
   const interrupt = (signal: NodeJS.Signals): void => {
@@ -45,6 +47,16 @@ export async function bench(request: BenchRequest): Promise<number> {
     return signalStatus ?? (statuses.includes('failed') || !statuses.includes('measured') ? 1 : 0);
   } finally {
     for (const signal of stopSignals) process.off(signal, interrupt);
+  }
+}
+
+async function prepareFolder(folder: string, flag: string): Promise<void> {
+  try {
+    await mkdir(folder, { recursive: true });
+    await access(folder, fileConstants.W_OK);
+  } catch (error) {
+    const { code, message } = EngineError.from(error, `Cannot write to ${folder}`);
+    throw new EngineError(code, `${message}. Choose another folder with ${flag}.`, { cause: error });
   }
 }
 

@@ -1,4 +1,4 @@
-import { mkdir, mkdtemp, realpath, rm } from 'node:fs/promises';
+import { mkdtemp, realpath, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { EngineError } from '../config/errors.js';
 import { repeatsOf, runContest } from './contest.js';
@@ -15,7 +15,6 @@ export async function runBenchmarks(
   scratchParent: string,
   signal: AbortSignal,
 ): Promise<Report> {
-  await mkdir(scratchParent, { recursive: true });
   // The mount table lists real paths.
   const scratchFolder = await mkdtemp(join(await realpath(scratchParent), 'engine-bench-'));
   try {
