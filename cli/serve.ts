@@ -27,10 +27,7 @@ export async function serve(config: EngineConfig, options: ServeOptions): Promis
   });
   if (!stopping()) options.onReady?.();
 
-  // Signal handlers do not keep Node alive, and an engine without exports may have no thread that does.
-  const keepAlive = setInterval(() => undefined, 2 ** 30);
   const outcome = await Promise.race([engine.closed, stop.requested, exportEnded]);
-  clearInterval(keepAlive);
   if (outcome instanceof Error) throw EngineError.from(outcome, 'Stopped by a fault');
   if (stop.signal) logger.info({ signal: stop.signal }, 'stopping');
   await engine.close().catch((error: unknown) => {
