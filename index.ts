@@ -1,5 +1,5 @@
 export type { CommandResult } from './actors/commands.js';
-export type { Disk } from './actors/disk.js';
+export type { Disk, OpenOptions } from './actors/disk.js';
 export type { BlockExportInfo } from './actors/exports.js';
 export { type Engine, spawnEngine, type SpawnOptions } from './actors/spawn-engine.js';
 export type { EngineEvents } from './actors/supervisor.js';

@@ -8,6 +8,13 @@ import { DiskCall } from './messages.js';
 import type { SpillPool } from './spill-pool.js';
 import { settleAll } from './steps.js';
 
+export interface OpenOptions {
+  /** Default: whether the node is writable. */
+  writable?: boolean;
+  /** The id of the IOThread that serves the requests. Default: the node's home thread. */
+  iothread?: string;
+}
+
 /** How many 1 MiB pieces of one request are in flight at once. */
 const PARALLEL_PIECES = 8;
 

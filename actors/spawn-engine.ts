@@ -5,7 +5,7 @@ import { createLogger, type Logger } from '../config/logger.js';
 import type { CommandInput, CommandName } from '../config/schemas/commands.js';
 import type { EngineConfig, ResolvedConfig } from '../config/schemas/engine.js';
 import { type CommandResult, executeCommand } from './commands.js';
-import type { Disk } from './disk.js';
+import type { Disk, OpenOptions } from './disk.js';
 import { PidFile } from './pid-file.js';
 import { applyConfig } from './startup.js';
 import { orUndo } from './steps.js';
@@ -56,9 +56,9 @@ export class Engine extends EventEmitter<EngineEvents> {
     return this.supervisor.closed;
   }
 
-  /** Opens a node by its name, or by the id of an export of it. It is writable if the node is, by default. */
-  open(name: string, { writable }: { writable?: boolean } = {}): Promise<Disk> {
-    return this.supervisor.openDisk(name, writable);
+  /** Opens a node by its name, or by the id of an export of it. */
+  open(name: string, options: OpenOptions = {}): Promise<Disk> {
+    return this.supervisor.openDisk(name, options);
   }
 
   /** Runs a QMP command. */

@@ -3,7 +3,7 @@ import type { Logger } from '../config/logger.js';
 import { EventLoop } from '../engine/aio/event-loop.js';
 import { NO_POLLING } from '../engine/aio/poll-budget.js';
 import { Attachment } from './attachment.js';
-import { Disk } from './disk.js';
+import { Disk, type OpenOptions } from './disk.js';
 import { Doorbells, SUPERVISOR_INDEX } from './doorbells.js';
 import { Exports } from './exports.js';
 import type { Notice } from './messages.js';
@@ -63,14 +63,15 @@ export class Supervisor {
   }
 
   /** `name` is a node's, or else the id of an export, which stands for its node. */
-  openDisk(name: string, writable: boolean | undefined): Promise<Disk> {
+  openDisk(name: string, { writable, iothread }: OpenOptions): Promise<Disk> {
     return this.exclusively(async () => {
       const node = this.nodes.find(name) ?? this.exports.findNode(name) ?? this.nodes.get(name);
       const options = { writable: writable ?? !node.readOnly, writethrough: false };
+      const thread = iothread === undefined ? node.home : this.threads.get(iothread);
       const attachment = await Attachment.create(
         'a disk that the program opened',
         node,
-        [node.home],
+        [thread],
         options,
       );
       const disk = new Disk(attachment, this.spill, () => {
