@@ -51,6 +51,6 @@ export async function executeCommand(supervisor: Supervisor, name: string, input
   }
   const schema: z.ZodType = commandArguments[name as CommandName];
   const args = parseStrict(schema, input, name);
-  const handler: (supervisor: Supervisor, args: never) => unknown = handlers[name as CommandName];
+  const handler = (handlers as Handlers)[name as CommandName];
   return (await supervisor.exclusively(() => handler(supervisor, args as never))) ?? {};
 }

@@ -105,11 +105,6 @@ export class Exports {
     await this.remove(id);
   }
 
-  /** Newest first, since a later export's image may lie on an earlier one's mount. */
-  removeAll(): Promise<void> {
-    return runAll([...this.byId.keys()].reverse().map((id) => () => this.remove(id)));
-  }
-
   abandonAll(): void {
     for (const { controller } of this.byId.values()) controller.abandon();
   }

@@ -1,5 +1,5 @@
 import { MessageChannel, Worker } from 'node:worker_threads';
-import { type Endpoint, wrap } from 'comlink';
+import { wrap } from 'comlink';
 import { EngineError } from '../config/errors.js';
 import type { EventLoop } from '../engine/aio/event-loop.js';
 import type { PollSettings } from '../engine/aio/poll-budget.js';
@@ -51,7 +51,7 @@ export class IoThreadHandle implements Remote<IoThreadService> {
       mailbox: far,
       controlPort: port2,
     });
-    this.control = wrap<typeof this.control>(port1 as unknown as Endpoint);
+    this.control = wrap<typeof this.control>(port1);
     this.mailbox = new Mailbox(loop, near, doorbell, (call, indexes) => {
       if (call === SpillCall.borrow) return spill.lend(this);
       spill.reclaim(indexes);

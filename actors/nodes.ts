@@ -100,8 +100,10 @@ export class Nodes {
     for (const { spec, opened } of this.byName.values()) await thread.call('attachNode', spec, opened);
   }
 
-  closeAll(): Promise<void> {
-    return runAll([...this.byName.values()].reverse().map((node) => () => this.close(node)));
+  /** Closes every node that no export or disk depends on. */
+  closeUnused(): Promise<void> {
+    const unused = [...this.byName.values()].filter((node) => node.endUsers().size === 0);
+    return runAll(unused.reverse().map((node) => () => this.close(node)));
   }
 
   private specify(options: BlockdevOptions, settings: NodeSettings, children: Map<string, Node>): NodeSpec {

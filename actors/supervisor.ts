@@ -68,12 +68,7 @@ export class Supervisor {
       const node = this.nodes.find(name) ?? this.exports.findNode(name) ?? this.nodes.get(name);
       const options = { writable: writable ?? !node.readOnly, writethrough: false };
       const thread = iothread === undefined ? node.home : this.threads.get(iothread);
-      const attachment = await Attachment.create(
-        'a disk that the program opened',
-        node,
-        [thread],
-        options,
-      );
+      const attachment = await Attachment.create('a disk that the program opened', node, [thread], options);
       const disk = new Disk(attachment, this.spill, () => {
         this.disks.delete(disk);
         return this.enqueue(() => runAll([() => attachment.close(), () => this.nodes.collect(node)]));
@@ -99,7 +94,7 @@ export class Supervisor {
       await this.lastOperation;
       await runAll([
         () => runAll([...this.disks].map((disk) => () => disk.close())),
-        () => this.enqueue(() => runAll([() => this.exports.removeAll(), () => this.nodes.closeAll()])),
+        () => this.enqueue(() => runAll(this.dismantlingSteps())),
         () => this.threads.stopAll(),
       ]);
     } catch (error) {
@@ -112,6 +107,15 @@ export class Supervisor {
     this.options.onClosed();
     this.announceClosed(this.fault);
     if (this.fault !== undefined) throw this.fault;
+  }
+
+  /** Newest first, and nodes as early as possible: an image may lie on the mount of an earlier export. */
+  private *dismantlingSteps(): Generator<() => Promise<void>> {
+    for (const { id } of this.exports.list().reverse()) {
+      yield () => this.nodes.closeUnused();
+      yield () => this.exports.remove(id);
+    }
+    yield () => this.nodes.closeUnused();
   }
 
   private readonly onNotice = (notice: Notice): void => {

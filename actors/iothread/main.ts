@@ -1,6 +1,6 @@
 // The entry point of an IOThread.
 import { workerData } from 'node:worker_threads';
-import { type Endpoint, expose } from 'comlink';
+import { expose } from 'comlink';
 import { EngineError } from '../../config/errors.js';
 import type { ControlResult, ThreadSetup } from '../messages.js';
 import { invoke, IoThreadService } from './service.js';
@@ -16,5 +16,4 @@ async function control(method: string, args: unknown[]): Promise<ControlResult> 
   }
 }
 
-// Node's MessagePort is an EventTarget, though its types do not say so in comlink's terms.
-expose(control, setup.controlPort as unknown as Endpoint);
+expose(control, setup.controlPort);

@@ -131,8 +131,8 @@ export class Ring implements FileIo, Source {
     buffer?: IoBuffer,
   ): number {
     while (this.unsubmitted === SUBMISSION_ENTRIES) {
-      this.enter();
-      if (this.unsubmitted === SUBMISSION_ENTRIES) this.reap();
+      // The kernel may take nothing until some completions are out of its way.
+      if (this.enter() === 0) this.reap();
     }
     const { entries } = this;
     const entry = (this.submissionTail & (SUBMISSION_ENTRIES - 1)) * this.entryWords;
@@ -152,12 +152,14 @@ export class Ring implements FileIo, Source {
     return entry;
   }
 
-  private enter(): void {
+  /** Returns how many entries the kernel took. */
+  private enter(): number {
     // The kernel reads the ring only inside the call below, so a plain store will do.
     this.rings[this.at.submissionTail] = this.submissionTail;
     const outcome = native.ringEnter(this.fd, this.unsubmitted, ENTER_GET_EVENTS);
-    if (outcome === -EINTR || outcome === -EAGAIN || outcome === -EBUSY) return;
+    if (outcome === -EINTR || outcome === -EAGAIN || outcome === -EBUSY) return 0;
     this.unsubmitted -= check(outcome, 'io_uring_enter failed');
+    return outcome;
   }
 
   private reap(): boolean {

@@ -4,7 +4,14 @@ import { buffer } from 'node:stream/consumers';
 import { pipeline } from 'node:stream/promises';
 import test from 'ava';
 import { EngineError } from '../../dist/index.js';
-import { fuseExport, iothreads, rawNode, serveImage, startEngine, testOnBothTransports } from '../helpers/engine.js';
+import {
+  fuseExport,
+  iothreads,
+  rawNode,
+  serveImage,
+  startEngine,
+  testOnBothTransports,
+} from '../helpers/engine.js';
 import { verifyWithFio } from '../helpers/fio.js';
 import { seeded } from '../helpers/model.js';
 import { MIB, scratch } from '../helpers/scratch.js';
@@ -12,7 +19,13 @@ import { MIB, scratch } from '../helpers/scratch.js';
 testOnBothTransports('query-block-exports names the transport', async (t, transport) => {
   const { engine } = await serveImage(t, MIB, transport);
   t.deepEqual(await engine.execute('query-block-exports'), [
-    { id: 'fuse', type: 'fuse', 'node-name': 'disk', 'shutting-down': false, transport: transport['io-uring'] === 'on' ? 'io-uring' : 'dev-fuse' },
+    {
+      id: 'fuse',
+      type: 'fuse',
+      'node-name': 'disk',
+      'shutting-down': false,
+      transport: transport['io-uring'] === 'on' ? 'io-uring' : 'dev-fuse',
+    },
   ]);
 });
 
@@ -24,7 +37,9 @@ test.serial('streams carry a disk in and out', async (t) => {
   await pipeline(Readable.from(chunks), disk.createWriteStream({ start: 7 }));
   t.true((await buffer(disk.createReadStream({ start: 7, end: 6 + data.length }))).equals(data));
   t.is((await buffer(disk.createReadStream())).length, 4 * MIB);
-  await t.throwsAsync(pipeline(Readable.from([data]), disk.createWriteStream({ start: 2 * MIB })), { code: 'EINVAL' });
+  await t.throwsAsync(pipeline(Readable.from([data]), disk.createWriteStream({ start: 2 * MIB })), {
+    code: 'EINVAL',
+  });
 });
 
 test.serial('a bad request is refused whole, with an error that has a code', async (t) => {
@@ -52,7 +67,10 @@ test.serial('closing finishes thousands of requests that were already made', asy
   const { engine, image } = await serveImage(t, 5000);
   const disk = await engine.open('disk');
   const data = seeded(2).bytes(5000);
-  const requests = [...data].flatMap((byte, offset) => [disk.write(offset, Buffer.of(byte)), disk.discard(offset, 1)]);
+  const requests = [...data].flatMap((byte, offset) => [
+    disk.write(offset, Buffer.of(byte)),
+    disk.discard(offset, 1),
+  ]);
   await Promise.all([engine.close(), engine.close(), ...requests]);
   t.deepEqual(readFileSync(image), data);
   t.is(await engine.closed, undefined);
@@ -62,13 +80,24 @@ test.serial('closing finishes thousands of requests that were already made', asy
 test.serial('nodes come and go by name, and one in use stays', async (t) => {
   const files = scratch(t);
   const engine = await startEngine(t, {});
-  await engine.execute('blockdev-add', { 'node-name': 'file', driver: 'file', filename: files.file('disk.img', 'headbody') });
-  t.deepEqual(await engine.execute('blockdev-add', { 'node-name': 'disk', driver: 'raw', file: 'file', offset: 4 }), {});
+  await engine.execute('blockdev-add', {
+    'node-name': 'file',
+    driver: 'file',
+    filename: files.file('disk.img', 'headbody'),
+  });
+  t.deepEqual(
+    await engine.execute('blockdev-add', { 'node-name': 'disk', driver: 'raw', file: 'file', offset: 4 }),
+    {},
+  );
   await engine.execute('object-add', iothreads('late')[0]);
   await engine.execute('block-export-add', fuseExport(files.file('disk.raw'), { iothread: 'late' }));
   t.is(readFileSync(files.path('disk.raw'), 'utf8'), 'body');
-  await t.throwsAsync(engine.execute('blockdev-del', { 'node-name': 'file' }), { message: /in use by node "disk"/ });
-  await t.throwsAsync(engine.execute('blockdev-del', { 'node-name': 'disk' }), { message: /in use by export "fuse"/ });
+  await t.throwsAsync(engine.execute('blockdev-del', { 'node-name': 'file' }), {
+    message: /in use by node "disk"/,
+  });
+  await t.throwsAsync(engine.execute('blockdev-del', { 'node-name': 'disk' }), {
+    message: /in use by export "fuse"/,
+  });
   await engine.execute('block-export-del', { id: 'fuse' });
   await engine.execute('blockdev-del', { 'node-name': 'disk' });
   await engine.execute('blockdev-del', { 'node-name': 'file' });
@@ -78,7 +107,9 @@ test.serial('nodes come and go by name, and one in use stays', async (t) => {
 test.serial('a failed blockdev-add leaves no child behind', async (t) => {
   const image = scratch(t).file('disk.img', 10);
   const engine = await startEngine(t, {});
-  await t.throwsAsync(engine.execute('blockdev-add', rawNode(image, { offset: 11 }, { 'node-name': 'child' })));
+  await t.throwsAsync(
+    engine.execute('blockdev-add', rawNode(image, { offset: 11 }, { 'node-name': 'child' })),
+  );
   await t.throwsAsync(engine.open('child'), { code: 'ENOENT' });
   t.is((await t.throwsAsync(engine.execute('toString'))).qmpClass, 'CommandNotFound');
 });

@@ -9,7 +9,10 @@ import { MIB, mountsUnder, scratch } from '../helpers/scratch.js';
 async function runProgram(t, body, exportOptions, nodeOptions, fileOptions) {
   const files = scratch(t);
   const [image, mountpoint] = [files.file('disk.img', 8 * MIB), files.file('disk.raw')];
-  const config = { blockdevs: [rawNode(image, nodeOptions, fileOptions)], exports: [fuseExport(mountpoint, exportOptions)] };
+  const config = {
+    blockdevs: [rawNode(image, nodeOptions, fileOptions)],
+    exports: [fuseExport(mountpoint, exportOptions)],
+  };
   const source = `
     import fs from 'node:fs';
     import { execFileSync } from 'node:child_process';
@@ -17,7 +20,11 @@ async function runProgram(t, body, exportOptions, nodeOptions, fileOptions) {
     const engine = await spawnEngine(${JSON.stringify(config)});
     const mountpoint = ${JSON.stringify(mountpoint)};
     ${body}`;
-  return { image, mountpoint, ...(await attempt(process.execPath, ['--input-type=module', '--eval', source])) };
+  return {
+    image,
+    mountpoint,
+    ...(await attempt(process.execPath, ['--input-type=module', '--eval', source])),
+  };
 }
 
 testOnBothTransports('a program may block its main thread on its own mount point', async (t, transport) => {
@@ -27,30 +34,43 @@ testOnBothTransports('a program may block its main thread on its own mount point
       '--ioengine=libaio', '--direct=1', '--iodepth=4']);
     console.log(fs.readFileSync(mountpoint).at(-1));
     await engine.close();`;
-  t.like(await runProgram(t, body, transport, { cache: { direct: true } }), { code: 0, stdout: '7\n', stderr: '' });
+  t.like(await runProgram(t, body, transport, { cache: { direct: true } }), {
+    code: 0,
+    stdout: '7\n',
+    stderr: '',
+  });
 });
 
-testOnBothTransports("a program may fill Node's own thread pool with requests to its mount point", async (t, transport) => {
-  const body = `
+testOnBothTransports(
+  "a program may fill Node's own thread pool with requests to its mount point",
+  async (t, transport) => {
+    const body = `
     const copies = await Promise.all(Array.from({ length: 16 }, () => fs.promises.readFile(mountpoint)));
     console.log(copies.length);
     await engine.close();`;
-  const result = await runProgram(t, body, transport, { cache: { direct: true } }, { aio: 'threads' });
-  t.like(result, { code: 0, stdout: '16\n' });
-});
+    const result = await runProgram(t, body, transport, { cache: { direct: true } }, { aio: 'threads' });
+    t.like(result, { code: 0, stdout: '16\n' });
+  },
+);
 
-testOnBothTransports('exiting without close, with the file open, leaves no mount and loses no write', async (t, transport) => {
-  const body = `fs.writeSync(fs.openSync(mountpoint, 'r+'), 'kept'); process.exit(3);`;
-  const { code, image, mountpoint } = await runProgram(t, body, transport);
-  t.is(code, 3);
-  t.deepEqual(mountsUnder(mountpoint), []);
-  t.is(readFileSync(image, 'latin1').slice(0, 4), 'kept');
-});
+testOnBothTransports(
+  'exiting without close, with the file open, leaves no mount and loses no write',
+  async (t, transport) => {
+    const body = `fs.writeSync(fs.openSync(mountpoint, 'r+'), 'kept'); process.exit(3);`;
+    const { code, image, mountpoint } = await runProgram(t, body, transport);
+    t.is(code, 3);
+    t.deepEqual(mountsUnder(mountpoint), []);
+    t.is(readFileSync(image, 'latin1').slice(0, 4), 'kept');
+  },
+);
 
-testOnBothTransports('a program that is killed with its own mount point open does end', async (t, transport) => {
-  const body = `fs.openSync(mountpoint, 'r+'); process.kill(process.pid, 'SIGKILL');`;
-  t.like(await runProgram(t, body, transport), { signal: 'SIGKILL' });
-});
+testOnBothTransports(
+  'a program that is killed with its own mount point open does end',
+  async (t, transport) => {
+    const body = `fs.openSync(mountpoint, 'r+'); process.kill(process.pid, 'SIGKILL');`;
+    t.like(await runProgram(t, body, transport), { signal: 'SIGKILL' });
+  },
+);
 
 test.serial('the library prints nothing and installs no signal handler', async (t) => {
   const body = `
@@ -60,7 +80,12 @@ test.serial('the library prints nothing and installs no signal handler', async (
 });
 
 test.serial('spill-over buffers are lent for large writes and come back afterwards', async (t) => {
-  const { engine, mountpoint } = await serveImage(t, 64 * MIB, { 'io-uring': 'off' }, { cache: { direct: true } });
+  const { engine, mountpoint } = await serveImage(
+    t,
+    64 * MIB,
+    { 'io-uring': 'off' },
+    { cache: { direct: true } },
+  );
   const { spill } = engine.supervisor;
   await verifyWithFio(mountpoint, 8 * MIB, { bsrange: '4k-4k' });
   t.is(spill.loanCount, 0);
@@ -70,12 +95,15 @@ test.serial('spill-over buffers are lent for large writes and come back afterwar
   await eventually(() => spill.loanCount === 0);
 });
 
-testOnBothTransports('when an IOThread dies, clients get errors, the mount goes, and the fault is reported', async (t, transport) => {
-  const { engine, mountpoint } = await serveImage(t, 64 * MIB, transport, { cache: { direct: true } });
-  const client = t.throwsAsync(verifyWithFio(mountpoint, 64 * MIB, { loops: 1000 }));
-  await eventually(() => readFileSync(mountpoint).some((byte) => byte !== 0));
-  await engine.supervisor.threads.all[1].worker.terminate();
-  t.regex((await engine.closed).message, /IOThread .* failed/);
-  await client;
-  t.deepEqual(mountsUnder(mountpoint), []);
-});
+testOnBothTransports(
+  'when an IOThread dies, clients get errors, the mount goes, and the fault is reported',
+  async (t, transport) => {
+    const { engine, mountpoint } = await serveImage(t, 64 * MIB, transport, { cache: { direct: true } });
+    const client = t.throwsAsync(verifyWithFio(mountpoint, 64 * MIB, { loops: 1000 }));
+    await eventually(() => readFileSync(mountpoint).some((byte) => byte !== 0));
+    await engine.supervisor.threads.all[1].worker.terminate();
+    t.regex((await engine.closed).message, /IOThread .* failed/);
+    await client;
+    t.deepEqual(mountsUnder(mountpoint), []);
+  },
+);

@@ -8,7 +8,9 @@ testWithFuseUring('with the kernel switch off, on fails with the command, and au
   t.log(`Setting ${SWITCH} to N for this test`);
   writeFileSync(SWITCH, 'N');
   t.teardown(() => writeFileSync(SWITCH, 'Y'));
-  await t.throwsAsync(serveImage(t, 512, { 'io-uring': 'on' }), { message: new RegExp(`echo Y \\| sudo tee ${SWITCH}`) });
+  await t.throwsAsync(serveImage(t, 512, { 'io-uring': 'on' }), {
+    message: new RegExp(`echo Y \\| sudo tee ${SWITCH}`),
+  });
   const { engine, mountpoint } = await serveImage(t, Buffer.from('served'));
   t.like(await engine.execute('query-block-exports'), [{ transport: 'dev-fuse' }]);
   t.true(engine.logged.some((line) => line.includes('switched off')));

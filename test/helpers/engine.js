@@ -13,7 +13,9 @@ export const LIBRARY_URL = new URL('../../dist/index.js', import.meta.url).href;
 /** An engine in this process, closed when the test ends. `engine.logged` gathers its log messages. */
 export async function startEngine(t, config) {
   const logged = [];
-  const engine = await spawnEngine(config, { logger: createLogger((_level, _fields, text) => logged.push(text)) });
+  const engine = await spawnEngine(config, {
+    logger: createLogger((_level, _fields, text) => logged.push(text)),
+  });
   t.teardown(() => engine.close().catch(() => undefined));
   return Object.assign(engine, { logged });
 }
@@ -35,7 +37,12 @@ export function startDaemon(t, config, { wrapper = [], cli = CLI, ...options } =
   const files = scratch(t);
   const pidfile = config.pidfile ?? files.path('engine.pid');
   const configFile = files.file('exports.yaml', JSON.stringify({ ...config, pidfile }));
-  return startServer(t, [...wrapper, process.execPath, cli, 'start', '--config', configFile], pidfile, options);
+  return startServer(
+    t,
+    [...wrapper, process.execPath, cli, 'start', '--config', configFile],
+    pidfile,
+    options,
+  );
 }
 
 export function startQemuDaemon(t, args) {
@@ -44,7 +51,12 @@ export function startQemuDaemon(t, args) {
 }
 
 export function rawNode(filename, options = {}, fileOptions = {}) {
-  return { 'node-name': 'disk', driver: 'raw', file: { driver: 'file', filename, ...fileOptions }, ...options };
+  return {
+    'node-name': 'disk',
+    driver: 'raw',
+    file: { driver: 'file', filename, ...fileOptions },
+    ...options,
+  };
 }
 
 export function fuseExport(mountpoint, options = {}) {

@@ -7,5 +7,8 @@ export function verifyWithFio(path, size, options = {}) {
     ...{ numjobs: 2, size: size / 2, offset_increment: size / 2, bsrange: '4k-256k' },
     ...{ verify: 'crc32c', verify_fatal: 1, verify_state_save: 0, randseed: 1, ...options },
   };
-  return run('fio', Object.entries(job).map(([key, value]) => `--${key}=${value}`));
+  return run(
+    'fio',
+    Object.entries(job).map(([key, value]) => `--${key}=${value}`),
+  );
 }

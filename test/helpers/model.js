@@ -29,7 +29,8 @@ export async function exercise(disks, model, { seed, operations = 600, depth = 8
 
   function chooseRange() {
     const unit = random.pick([1, 1, 512, 4096, 65536]);
-    const start = random.below(2) === 0 ? lastEnd % model.length : unit * random.below(Math.ceil(model.length / unit));
+    const start =
+      random.below(2) === 0 ? lastEnd % model.length : unit * random.below(Math.ceil(model.length / unit));
     const length = unit * Math.ceil((1 + random.below(random.pick([100, 5000, maxLength]))) / unit);
     const end = (lastEnd = Math.min(model.length, start + length));
     return [...busy].some((other) => other.start < end && start < other.end) ? undefined : { start, end };
@@ -48,7 +49,8 @@ export async function exercise(disks, model, { seed, operations = 600, depth = 8
     } else if (kind < 19) {
       await disk.discard(start, expected.length);
       const after = await disk.read(start, expected.length);
-      if (after.some((byte, at) => byte !== 0 && byte !== expected[at])) throw new Error(`seed ${seed}: discard at ${start}`);
+      if (after.some((byte, at) => byte !== 0 && byte !== expected[at]))
+        throw new Error(`seed ${seed}: discard at ${start}`);
       after.copy(expected);
     } else {
       await disk.flush();
@@ -66,5 +68,6 @@ export async function exercise(disks, model, { seed, operations = 600, depth = 8
     }
   }
   await Promise.all(disks.flatMap((disk) => Array.from({ length: depth }, () => work(disk))));
-  for (const disk of disks) assertSameBytes(await disk.read(0, model.length), model, `seed ${seed}, whole disk`);
+  for (const disk of disks)
+    assertSameBytes(await disk.read(0, model.length), model, `seed ${seed}, whole disk`);
 }

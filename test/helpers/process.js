@@ -7,7 +7,8 @@ const TIMEOUT_MS = 120_000;
 export function launch(command, args = [], options = {}) {
   const child = spawn(command, args.map(String), { timeout: TIMEOUT_MS, killSignal: 'SIGKILL', ...options });
   const output = { stdout: '', stderr: '' };
-  for (const name of ['stdout', 'stderr']) child[name]?.setEncoding('utf8').on('data', (text) => (output[name] += text));
+  for (const name of ['stdout', 'stderr'])
+    child[name]?.setEncoding('utf8').on('data', (text) => (output[name] += text));
   const result = new Promise((resolve, reject) => {
     child.on('error', reject).on('close', (code, signal) => resolve({ code, signal, ...output }));
   });

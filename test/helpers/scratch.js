@@ -1,4 +1,12 @@
-import { chmodSync, mkdirSync, mkdtempSync, readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
+import {
+  chmodSync,
+  mkdirSync,
+  mkdtempSync,
+  readFileSync,
+  rmSync,
+  truncateSync,
+  writeFileSync,
+} from 'node:fs';
 import { tmpdir } from 'node:os';
 import { basename, join } from 'node:path';
 import { parseMountTable } from '../../dist/engine/exports/fuse/mount-table.js';
@@ -51,5 +59,9 @@ export async function loopDevice(t, file, ...flags) {
 
 /** How many flushes a block device has served. */
 export function flushCount(device) {
-  return Number(readFileSync(`/sys/block/${basename(device)}/stat`, 'utf8').trim().split(/ +/)[15]);
+  return Number(
+    readFileSync(`/sys/block/${basename(device)}/stat`, 'utf8')
+      .trim()
+      .split(/ +/)[15],
+  );
 }

@@ -19,6 +19,8 @@ export interface OpenFile {
   limits: Limits | undefined;
   /** A write only copies to this host's page cache. */
   cachedLocally: boolean;
+  /** io_uring runs requests to a FUSE file inside the submitting call, which would block the thread. */
+  onFuse: boolean;
   flushMemory: FlushMemory;
 }
 
@@ -42,7 +44,7 @@ export abstract class HostFile implements Driver {
     this.size = file.size;
     this.readOnly = file.readOnly;
     this.limits = file.limits;
-    const ring = options.aio === 'threads' ? undefined : thread.aio.ring;
+    const ring = options.aio === 'threads' || file.onFuse ? undefined : thread.aio.ring;
     const io = ring ?? thread.aio.pool;
     this.io = file.cachedLocally ? new PageCacheIo(io, ring !== undefined) : io;
     if (!settings.noFlush) {

@@ -21,6 +21,7 @@ const fstat = promisify(fs.fstat);
 
 /** ext4, XFS, Btrfs, tmpfs, F2FS and overlayfs, by the magic number that statfs gives. */
 const LOCAL_FILE_SYSTEMS = [0xef53, 0x58465342, 0x9123683e, 0x01021994, 0xf2f52010, 0x794c7630];
+const FUSE_FILE_SYSTEM = 0x65735546;
 
 /** `struct statx`, in 32-bit words. */
 const Statx = {
@@ -83,9 +84,8 @@ function directLimits(fd: number, isDevice: boolean): Limits {
   };
 }
 
-async function isOnLocalFileSystem(fd: number): Promise<boolean> {
-  const status = await fs.promises.statfs(`/proc/self/fd/${fd}`).catch(() => undefined);
-  return status !== undefined && LOCAL_FILE_SYSTEMS.includes(status.type);
+async function fileSystemOf(fd: number): Promise<number> {
+  return (await fs.promises.statfs(`/proc/self/fd/${fd}`).catch(() => undefined))?.type ?? 0;
 }
 
 async function examine(
@@ -101,12 +101,14 @@ async function examine(
   if (!Number.isSafeInteger(sizeBytes)) {
     throw new EngineError('EFBIG', `${options.filename} is too large. The limit is 2^53 - 1 bytes.`);
   }
+  const fileSystem = await fileSystemOf(fd);
   return {
     fd,
     size: createSize(sizeBytes),
     readOnly: readOnly || (isDevice && isDeviceReadOnly(fd)),
     limits: settings.direct ? directLimits(fd, isDevice) : undefined,
-    cachedLocally: !settings.direct && !isDevice && (await isOnLocalFileSystem(fd)),
+    cachedLocally: !settings.direct && !isDevice && LOCAL_FILE_SYSTEMS.includes(fileSystem),
+    onFuse: fileSystem === FUSE_FILE_SYSTEM,
     flushMemory: createFlushMemory(),
   };
 }

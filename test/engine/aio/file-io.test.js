@@ -36,7 +36,9 @@ for (const [name, choose] of Object.entries(paths)) {
     const [source, target] = [IoBuffer.allocate(expected.length), IoBuffer.allocate(expected.length)];
     source.copyFrom(expected);
     const offsets = Array.from({ length: 5000 }, (_, index) => index * 100);
-    const written = await Promise.all(offsets.map((offset) => io.write(fd, source.slice(offset, 100), offset)));
+    const written = await Promise.all(
+      offsets.map((offset) => io.write(fd, source.slice(offset, 100), offset)),
+    );
     t.deepEqual(new Set(written), new Set([100]));
     t.is(await io.dataSync(fd), 0);
     assertSameBytes(readFileSync(path), expected, 'the file');
@@ -60,7 +62,13 @@ for (const [name, choose] of Object.entries(paths)) {
 
 test('a slice cannot leave its buffer', (t) => {
   const buffer = IoBuffer.allocate(100).slice(10, 50);
-  for (const [offset, length] of [[-1, 5], [0, 51], [50, 1], [5, -1], [NaN, 1]]) {
+  for (const [offset, length] of [
+    [-1, 5],
+    [0, 51],
+    [50, 1],
+    [5, -1],
+    [NaN, 1],
+  ]) {
     t.throws(() => buffer.slice(offset, length), { instanceOf: RangeError });
   }
   t.throws(() => buffer.copyFrom(Buffer.alloc(51)), { instanceOf: RangeError });
@@ -70,7 +78,12 @@ test('pooled buffers are aligned, apart from each other, reused, and taken back 
   const { buffers } = setUp(t, 0).aio;
   const taken = [1, 4096, 4097, 70_000, MIB, 32 * MIB, 5].map((length) => buffers.take(length));
   taken.forEach((buffer, index) => buffer.bytes().fill(index));
-  t.true(taken.every((buffer, index) => buffer.isAligned(4096) && buffer.bytes().at(0) === index && buffer.bytes().at(-1) === index));
+  t.true(
+    taken.every(
+      (buffer, index) =>
+        buffer.isAligned(4096) && buffer.bytes().at(0) === index && buffer.bytes().at(-1) === index,
+    ),
+  );
   buffers.give(taken[3]);
   t.throws(() => buffers.give(taken[3]));
   t.is(buffers.take(100_000).address, taken[3].address);

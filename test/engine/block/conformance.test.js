@@ -6,7 +6,10 @@ import { loopDevice, MIB, scratch } from '../../helpers/scratch.js';
 
 async function openOnTwoThreads(t, blockdev) {
   const engine = await startEngine(t, { objects: iothreads('a', 'b'), blockdevs: [blockdev] });
-  return { engine, disks: [await engine.open('disk', { iothread: 'a' }), await engine.open('disk', { iothread: 'b' })] };
+  return {
+    engine,
+    disks: [await engine.open('disk', { iothread: 'a' }), await engine.open('disk', { iothread: 'b' })],
+  };
 }
 
 const direct = { cache: { direct: true } };
@@ -31,25 +34,39 @@ for (const [index, [name, options]] of Object.entries(variants).entries()) {
 }
 
 for (const cache of [{ direct: false }, { direct: true }]) {
-  test.serial(`random requests match a model on a device with 4 KiB sectors: direct=${cache.direct}`, async (t) => {
-    const model = seeded(7).bytes(4 * MIB);
-    const image = scratch(t).file('disk.img', model);
-    const filename = await loopDevice(t, image, '--sector-size', 4096);
-    const { engine, disks } = await openOnTwoThreads(t, { 'node-name': 'disk', driver: 'host_device', filename, cache, discard: 'unmap' });
-    t.is(disks[0].size, 4 * MIB);
-    await exercise(disks, model, { seed: 7 });
-    await engine.close();
-    assertSameBytes(readFileSync(image), model, 'the image');
-  });
+  test.serial(
+    `random requests match a model on a device with 4 KiB sectors: direct=${cache.direct}`,
+    async (t) => {
+      const model = seeded(7).bytes(4 * MIB);
+      const image = scratch(t).file('disk.img', model);
+      const filename = await loopDevice(t, image, '--sector-size', 4096);
+      const { engine, disks } = await openOnTwoThreads(t, {
+        'node-name': 'disk',
+        driver: 'host_device',
+        filename,
+        cache,
+        discard: 'unmap',
+      });
+      t.is(disks[0].size, 4 * MIB);
+      await exercise(disks, model, { seed: 7 });
+      await engine.close();
+      assertSameBytes(readFileSync(image), model, 'the image');
+    },
+  );
 }
 
 test.serial('a raw window changes nothing outside itself', async (t) => {
   const whole = seeded(8).bytes(2 * MIB);
   const image = scratch(t).file('disk.img', whole);
-  const { engine, disks } = await openOnTwoThreads(t, rawNode(image, { offset: 1234, size: MIB, discard: 'unmap', ...direct }));
+  const { engine, disks } = await openOnTwoThreads(
+    t,
+    rawNode(image, { offset: 1234, size: MIB, discard: 'unmap', ...direct }),
+  );
   await exercise(disks, whole.subarray(1234, 1234 + MIB), { seed: 8 });
   await t.throwsAsync(disks[0].write(MIB - 1, Buffer.alloc(2)), { code: 'EINVAL' });
-  await t.throwsAsync(engine.execute('block_resize', { 'node-name': 'disk', size: 2 * MIB }), { message: /fixed size/ });
+  await t.throwsAsync(engine.execute('block_resize', { 'node-name': 'disk', size: 2 * MIB }), {
+    message: /fixed size/,
+  });
   await engine.close();
   assertSameBytes(readFileSync(image), whole, 'the image');
 });
@@ -90,7 +107,9 @@ for (const [options, request, frees] of [
 }
 
 test.serial('null-co reads as zeroes, even into a buffer that held other data', async (t) => {
-  const engine = await startEngine(t, { blockdevs: [{ 'node-name': 'disk', driver: 'null-co', 'latency-ns': 1000 }] });
+  const engine = await startEngine(t, {
+    blockdevs: [{ 'node-name': 'disk', driver: 'null-co', 'latency-ns': 1000 }],
+  });
   const disk = await engine.open('disk');
   await disk.write(0, Buffer.alloc(4096, 1));
   t.is(disk.size, 1024 * MIB);

@@ -5,7 +5,13 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import test from 'ava';
 import { possibleCpuCount } from '../../../../dist/engine/exports/fuse/host.js';
-import { fuseExport, rawNode, startDaemon, testOnBothTransports, testWithFuseUring } from '../../../helpers/engine.js';
+import {
+  fuseExport,
+  rawNode,
+  startDaemon,
+  testOnBothTransports,
+  testWithFuseUring,
+} from '../../../helpers/engine.js';
 import { verifyWithFio } from '../../../helpers/fio.js';
 import { eventually, launch, run } from '../../../helpers/process.js';
 import { MIB, mountsUnder, scratch } from '../../../helpers/scratch.js';
@@ -16,7 +22,10 @@ const ROOT = fileURLToPath(new URL('../../../..', import.meta.url));
 function setUp(t, exportOptions, fileOptions) {
   const files = scratch(t);
   const [image, mountpoint] = [files.file('disk.img', 16 * MIB), files.file('disk.raw')];
-  const config = { blockdevs: [rawNode(image, {}, fileOptions)], exports: [fuseExport(mountpoint, exportOptions)] };
+  const config = {
+    blockdevs: [rawNode(image, {}, fileOptions)],
+    exports: [fuseExport(mountpoint, exportOptions)],
+  };
   return { files, image, mountpoint, config };
 }
 
@@ -26,24 +35,33 @@ async function startAsUser(t, { files, image, mountpoint, config }, { limits = '
   mkdirSync(project);
   for (const path of [files.folder, image, mountpoint]) chownSync(path, NOBODY, NOBODY);
   const script = `mknod -m 666 "$1/fuse" c 10 229; mount --bind "$1/fuse" /dev/fuse; mount --bind "$2" "$3"; ${limits}`;
-  const wrapper = [...inMountNamespace(script, devices, ROOT, project), ...asNobody, ...(options.wrapper ?? [])];
+  const wrapper = [
+    ...inMountNamespace(script, devices, ROOT, project),
+    ...asNobody,
+    ...(options.wrapper ?? []),
+  ];
   const cli = join(project, 'dist/cli/main.js');
   const daemon = await startDaemon(t, { ...config, pidfile: files.path('engine.pid') }, { wrapper, cli });
   return { daemon, inside: ['-t', daemon.pid, '-m', ...asNobody] };
 }
 
-test.serial('without io_uring, everything works through /dev/fuse and threads, and the log says why', async (t) => {
-  const { mountpoint, config } = setUp(t);
-  const daemon = await startDaemon(t, config, { wrapper: withoutIoUring });
-  await verifyWithFio(mountpoint, 16 * MIB);
-  const { code, stderr } = await daemon.stop();
-  t.is(code, 0);
-  t.regex(stderr, /Serving over \/dev\/fuse: .*(seccomp|FUSE-over-io_uring)/);
-});
+test.serial(
+  'without io_uring, everything works through /dev/fuse and threads, and the log says why',
+  async (t) => {
+    const { mountpoint, config } = setUp(t);
+    const daemon = await startDaemon(t, config, { wrapper: withoutIoUring });
+    await verifyWithFio(mountpoint, 16 * MIB);
+    const { code, stderr } = await daemon.stop();
+    t.is(code, 0);
+    t.regex(stderr, /Serving over \/dev\/fuse: .*(seccomp|FUSE-over-io_uring)/);
+  },
+);
 
 testWithFuseUring('without io_uring, insisting on it fails with the cause', async (t) => {
   for (const { files, config } of [setUp(t, { 'io-uring': 'on' }), setUp(t, {}, { aio: 'io_uring' })]) {
-    await t.throwsAsync(startDaemon(t, config, { wrapper: withoutIoUring }), { message: /io_uring is unavailable.*seccomp/ });
+    await t.throwsAsync(startDaemon(t, config, { wrapper: withoutIoUring }), {
+      message: /io_uring is unavailable.*seccomp/,
+    });
     t.deepEqual(mountsUnder(files.folder), []);
   }
 });
@@ -76,22 +94,29 @@ for cpu in os.sched_getaffinity(0):
   });
 }
 
-testOnBothTransports('an ordinary user serves through fusermount3, and stops while a client holds the file', async (t, transport) => {
-  const setup = setUp(t, transport);
-  const { daemon, inside } = await startAsUser(t, setup);
-  const script = 'exec 3<>"$1"; printf mine >&3; echo ready; read line; head -c 1 <&3 2>&1; grep -c "$1" /proc/mounts';
-  const client = launch('nsenter', [...inside, 'sh', '-c', script, 'sh', setup.mountpoint]);
-  await eventually(() => client.output.stdout);
-  t.is((await daemon.stop()).code, 0);
-  client.child.stdin.end('\n');
-  t.regex((await client.result).stdout, /not connected\n0\n$/);
-  t.is(readFileSync(setup.image, 'latin1').slice(0, 4), 'mine');
-});
+testOnBothTransports(
+  'an ordinary user serves through fusermount3, and stops while a client holds the file',
+  async (t, transport) => {
+    const setup = setUp(t, transport);
+    const { daemon, inside } = await startAsUser(t, setup);
+    const script =
+      'exec 3<>"$1"; printf mine >&3; echo ready; read line; head -c 1 <&3 2>&1; grep -c "$1" /proc/mounts';
+    const client = launch('nsenter', [...inside, 'sh', '-c', script, 'sh', setup.mountpoint]);
+    await eventually(() => client.output.stdout);
+    t.is((await daemon.stop()).code, 0);
+    client.child.stdin.end('\n');
+    t.regex((await client.result).stdout, /not connected\n0\n$/);
+    t.is(readFileSync(setup.image, 'latin1').slice(0, 4), 'mine');
+  },
+);
 
 test.serial('with no locked memory to spare, an ordinary user still gets a working export', async (t) => {
   const setup = setUp(t);
   const { inside } = await startAsUser(t, setup, { limits: 'ulimit -l 0' });
-  t.regex(await run('nsenter', [...inside, 'sh', '-c', 'cat "$1" | wc -c', 'sh', setup.mountpoint]), /^16777216/);
+  t.regex(
+    await run('nsenter', [...inside, 'sh', '-c', 'cat "$1" | wc -c', 'sh', setup.mountpoint]),
+    /^16777216/,
+  );
 });
 
 test.serial('a missing fusermount3 is named, with its package', async (t) => {
@@ -101,7 +126,10 @@ test.serial('a missing fusermount3 is named, with its package', async (t) => {
 });
 
 test.serial('a refusal by fusermount3 is passed on in its own words', async (t) => {
-  await t.throwsAsync(startAsUser(t, setUp(t, { 'allow-other': 'on' }), { limits: 'mount --bind /dev/null /etc/fuse.conf' }), {
-    message: /ended with 1.*fusermount3: .*user_allow_other.*engine doctor/s,
-  });
+  await t.throwsAsync(
+    startAsUser(t, setUp(t, { 'allow-other': 'on' }), { limits: 'mount --bind /dev/null /etc/fuse.conf' }),
+    {
+      message: /ended with 1.*fusermount3: .*user_allow_other.*engine doctor/s,
+    },
+  );
 });
