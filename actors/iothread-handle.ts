@@ -1,4 +1,4 @@
-import { MessageChannel, Worker } from 'node:worker_threads';
+import { MessageChannel } from 'node:worker_threads';
 import { wrap } from 'comlink';
 import { EngineError } from '../config/errors.js';
 import type { EventLoop } from '../engine/aio/event-loop.js';
@@ -6,6 +6,7 @@ import type { PollSettings } from '../engine/aio/poll-budget.js';
 import type { Remote } from '../engine/exports/export.js';
 import type { Doorbells } from './doorbells.js';
 import type { IoThreadService } from './iothread/service.js';
+import { takeWorker } from './iothread/workers.js';
 import { createMailboxEnds, Mailbox } from './mailbox.js';
 import { type ControlResult, type Notice, SpillCall, type ThreadSetup } from './messages.js';
 import type { SpillPool } from './spill-pool.js';
@@ -20,13 +21,10 @@ export interface ThreadEnvironment {
   onCrash(error: EngineError): void;
 }
 
-/** Requests leave only short-lived garbage, and a small nursery stays in the CPU's cache. */
-const YOUNG_GENERATION_MB = 6;
-
 /** The supervisor's hold on one IOThread. Calls may be made at once; they wait for the thread to come up. */
 export class IoThreadHandle implements Remote<IoThreadService> {
   readonly mailbox: Mailbox;
-  private readonly worker: Worker;
+  private readonly worker = takeWorker();
   private readonly control: (method: string, args: unknown[]) => Promise<ControlResult>;
   private readonly unanswered = new Set<(error: EngineError) => void>();
   private readonly exited: Promise<void>;
@@ -43,14 +41,15 @@ export class IoThreadHandle implements Remote<IoThreadService> {
     const doorbell = doorbells.at(index).install();
     const [near, far] = createMailboxEnds();
     const { port1, port2 } = new MessageChannel();
-    this.worker = startWorker(name, {
+    const setup: ThreadSetup = {
       index,
       polling,
       doorbells: doorbells.memory,
       spillMemory: spill.memory.toRecord(),
       mailbox: far,
       controlPort: port2,
-    });
+    };
+    this.worker.postMessage(setup, [port2]);
     this.control = wrap<typeof this.control>(port1);
     this.mailbox = new Mailbox(loop, near, doorbell, (call, indexes) => {
       if (call === SpillCall.borrow) return spill.lend(this);
@@ -105,19 +104,4 @@ export class IoThreadHandle implements Remote<IoThreadService> {
     for (const reject of this.unanswered) reject(error);
     if (!this.stopping) this.environment.onCrash(error);
   }
-}
-
-function startWorker(name: string, setup: ThreadSetup): Worker {
-  return new Worker(new URL('./iothread/main.js', import.meta.url), {
-    name,
-    workerData: setup,
-    transferList: [setup.controlPort],
-    // The embedding program's flags, such as --eval or a loader, are not for us.
-    execArgv: [],
-    // Descriptors are shared between threads, so none may close along with the thread that opened it.
-    trackUnmanagedFds: false,
-    stdout: true,
-    stderr: true,
-    resourceLimits: { maxYoungGenerationSizeMb: YOUNG_GENERATION_MB },
-  });
 }

@@ -6,7 +6,7 @@ import type { BufferRecord } from '../engine/aio/buffer.js';
 import type { PollSettings } from '../engine/aio/poll-budget.js';
 import type { MailboxEnd } from './mailbox.js';
 
-/** An IOThread's `workerData`. */
+/** The one message that an IOThread gets through its parent port. */
 export interface ThreadSetup {
   /** Its place in `doorbells`. */
   index: number;

@@ -1,11 +1,9 @@
-import { availableParallelism } from 'node:os';
 import { EngineError } from '../config/errors.js';
 import type { IothreadOptions } from '../config/schemas/object.js';
 import { DEFAULT_POLLING, type PollSettings } from '../engine/aio/poll-budget.js';
 import { MAX_IOTHREADS, SUPERVISOR_INDEX } from './doorbells.js';
 import { IoThreadHandle, type ThreadEnvironment } from './iothread-handle.js';
-
-const DEFAULT_POOL_LIMIT = 4;
+import { defaultPoolSize } from './iothread/workers.js';
 
 /** The IOThreads of one engine: the shared pool, whose threads start when first needed, and the named ones. */
 export class Threads {
@@ -17,7 +15,7 @@ export class Threads {
   constructor(
     private readonly environment: ThreadEnvironment,
     private readonly onStart: (thread: IoThreadHandle) => Promise<void>,
-    private readonly poolSize = Math.min(DEFAULT_POOL_LIMIT, availableParallelism()),
+    private readonly poolSize = defaultPoolSize(),
   ) {}
 
   get all(): IoThreadHandle[] {

@@ -1,4 +1,5 @@
 // The background process of `engine start --daemonize`.
+import { warmUpWorkers } from '../actors/iothread/workers.js';
 import type { DaemonOrder } from './daemonize.js';
 import { createStderrLogger } from './log.js';
 import { exitSoon, reportFailure } from './output.js';
@@ -6,6 +7,7 @@ import { serve } from './serve.js';
 import { StopRequest } from './stop-request.js';
 
 const stop = new StopRequest();
+warmUpWorkers();
 
 // Paths arrive absolute, and a daemon should not keep the caller's file system busy.
 process.chdir('/');

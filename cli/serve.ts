@@ -1,3 +1,4 @@
+import { endSpareWorkers } from '../actors/iothread/workers.js';
 import { EngineError } from '../config/errors.js';
 import type { Logger } from '../config/logger.js';
 import type { EngineConfig } from '../config/schemas/engine.js';
@@ -18,7 +19,7 @@ export async function serve(config: EngineConfig, options: ServeOptions): Promis
   const stopping = (): boolean => stop.signal !== undefined;
   const { spawnEngine } = await import('../actors/spawn-engine.js');
   if (stopping()) return;
-  const engine = await spawnEngine(config, { logger });
+  const engine = await spawnEngine(config, { logger }).finally(endSpareWorkers);
   const exportEnded = new Promise<void>((resolve) => {
     if (!options.stopWithExport) return;
     engine.once('BLOCK_EXPORT_DELETED', () => {

@@ -1,4 +1,5 @@
 import { InvalidArgumentError, Option, type Command } from 'commander';
+import { warmUpWorkers } from '../actors/iothread/workers.js';
 import { EngineError } from '../config/errors.js';
 import type { ConfigFlags } from '../config/load.js';
 import type { ResolvedConfig } from '../config/schemas/engine.js';
@@ -62,6 +63,7 @@ async function start(flags: StartFlags, command: Command): Promise<void> {
     await daemonize(loading, flags.logLevel, stop);
     return;
   }
+  warmUpWorkers();
   await serve(await loading(), { logger: createStderrLogger(flags.logLevel), stop });
 }
 

@@ -1,11 +1,17 @@
 // The entry point of an IOThread.
-import { workerData } from 'node:worker_threads';
+import { once } from 'node:events';
+import { parentPort } from 'node:worker_threads';
 import { expose } from 'comlink';
 import { EngineError } from '../../config/errors.js';
+import { loadDriver } from '../../engine/block/drivers.js';
+import { exportTypes } from '../../engine/exports/types.js';
 import type { ControlResult, ThreadSetup } from '../messages.js';
 import { invoke, IoThreadService } from './service.js';
 
-const setup = workerData as ThreadSetup;
+// Nearly every engine needs these, and a worker that was warmed up has time to spare.
+void Promise.all([loadDriver('file'), loadDriver('raw'), exportTypes.fuse.server()]);
+
+const [setup] = (await once(parentPort!, 'message')) as [ThreadSetup];
 const service = new IoThreadService(setup);
 
 async function control(method: string, args: unknown[]): Promise<ControlResult> {
