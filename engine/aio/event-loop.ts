@@ -1,4 +1,5 @@
 import { performance } from 'node:perf_hooks';
+import { nextTick } from 'node:process';
 import { native } from '../../native/index.js';
 import type { Doorbell } from './doorbell.js';
 import { PollBudget, type PollSettings } from './poll-budget.js';
@@ -24,6 +25,10 @@ const resolved = Promise.resolve();
  */
 export class EventLoop {
   readonly budget: PollBudget;
+  /** Goes up with every turn that found work. */
+  turnCount = 0;
+  /** Requests that another thread is spending CPU on for this one. Spinning meanwhile could take that CPU. */
+  delegatedCount = 0;
   private sources: Source[] = [];
   private listeners: (() => void)[] = [];
   private conditions: (() => boolean)[] = [];
@@ -93,7 +98,7 @@ export class EventLoop {
   }
 
   private readonly queueTurn = (): void => {
-    process.nextTick(this.turn);
+    nextTick(this.turn);
   };
 
   private readonly startSlice = (): void => {
@@ -111,6 +116,7 @@ export class EventLoop {
       if (this.poll() || (this.isOutOfPatience(nowMs) && !this.fallAsleep())) {
         if (this.idleSinceMs !== 0) this.budget.observe(nowMs - this.idleSinceMs);
         this.idleSinceMs = 0;
+        this.turnCount++;
         this.afterPromises();
         return;
       }
@@ -119,7 +125,7 @@ export class EventLoop {
 
   private isOutOfPatience(nowMs: number): boolean {
     this.idleSinceMs ||= nowMs;
-    return nowMs - this.idleSinceMs >= this.budget.currentMs;
+    return this.delegatedCount > 0 || nowMs - this.idleSinceMs >= this.budget.currentMs;
   }
 
   /** Returns false, and stays awake, if work came in before the wake-ups were armed. */

@@ -46,7 +46,7 @@ export abstract class HostFile implements Driver {
     this.limits = file.limits;
     const ring = options.aio === 'threads' || file.onFuse ? undefined : thread.aio.ring;
     const io = ring ?? thread.aio.pool;
-    this.io = file.cachedLocally ? new PageCacheIo(io, ring !== undefined) : io;
+    this.io = file.cachedLocally ? new PageCacheIo(thread.aio.loop, io, ring !== undefined) : io;
     if (!settings.noFlush) {
       this.flusher = new Flusher(thread, file.flushMemory, this.filename, () => io.dataSync(file.fd));
     }

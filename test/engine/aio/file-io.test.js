@@ -25,7 +25,7 @@ function setUp(t, size) {
 const paths = {
   'the ring': (aio) => aio.requireRing(),
   'the thread pool': (aio) => aio.pool,
-  'the page cache short cut': (aio) => new PageCacheIo(aio.pool, false),
+  'the page cache short cut': (aio) => new PageCacheIo(aio.loop, aio.pool, false),
 };
 
 for (const [name, choose] of Object.entries(paths)) {
