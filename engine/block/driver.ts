@@ -11,6 +11,13 @@ export interface Extent {
   data: boolean;
   /** It is known to read as zeroes. */
   zero: boolean;
+  /** How many backing links down it was found, or the search ended. Default: 0. */
+  depth?: number;
+  /** No layer of the chain has it. */
+  absent?: boolean;
+  compressed?: boolean;
+  /** Where the bytes lie, as they are, in the file of the layer that has them. */
+  hostOffset?: number;
 }
 
 /** Powers of two that the core keeps to, so that the driver need not. */
@@ -31,11 +38,15 @@ export interface Driver {
   readonly limits?: Limits;
   /** Set when the driver can write in general but not here. */
   readonly readOnly?: boolean;
+  /** The unit in which it allocates. Requests need not keep to it, but are cheaper if they do. */
+  readonly clusterSizeBytes?: number;
 
   /** Fills the whole buffer. */
   read(offset: number, buffer: IoBuffer): Promise<void>;
   /** Once this resolves, reads on every thread see the data. */
   write?(offset: number, buffer: IoBuffer): Promise<void>;
+  /** Like `write`, for whole clusters or up to the end. What does not shrink is stored as it is. */
+  writeCompressed?(offset: number, buffer: IoBuffer): Promise<void>;
   /** Resolves to false if it has no faster way than writing zeroes. Space is freed only with `mayUnmap`. */
   writeZeroes?(offset: number, length: number, mayUnmap: boolean): Promise<boolean>;
   /** A hint. Afterwards the range may read as anything that it held, or as zeroes. */

@@ -72,6 +72,13 @@ export class BlockNode {
     return this.writeData(offset, buffer);
   }
 
+  async writeCompressed(offset: number, buffer: IoBuffer): Promise<void> {
+    if (this.driver.writeCompressed === undefined) {
+      throw new EngineError('ENOTSUP', `Node "${this.name}" cannot store compressed data.`);
+    }
+    return this.screenChange(offset, buffer.length) ?? this.driver.writeCompressed(offset, buffer);
+  }
+
   async writeZeroes(offset: number, length: number, options: ZeroOptions = {}): Promise<void> {
     const screened = this.screenChange(offset, length);
     if (screened !== undefined) return screened;
