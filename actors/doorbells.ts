@@ -1,8 +1,9 @@
 import { closeSync } from 'node:fs';
 import { Doorbell, DOORBELL_BYTES } from '../engine/aio/doorbell.js';
+import { THREAD_INDEX_LIMIT } from '../engine/thread.js';
 
 export const SUPERVISOR_INDEX = 0;
-export const MAX_IOTHREADS = 127;
+export const MAX_IOTHREADS = THREAD_INDEX_LIMIT - 1;
 
 /** The doorbell of every thread of one engine, by index. */
 export class Doorbells {

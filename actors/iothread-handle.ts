@@ -1,5 +1,5 @@
 import { MessageChannel } from 'node:worker_threads';
-import { wrap } from 'comlink';
+import { transfer, wrap } from 'comlink';
 import { EngineError } from '../config/errors.js';
 import type { EventLoop } from '../engine/aio/event-loop.js';
 import type { PollSettings } from '../engine/aio/poll-budget.js';
@@ -86,6 +86,14 @@ export class IoThreadHandle implements Remote<IoThreadService> {
     if ('error' in result) throw EngineError.fromRecord(result.error);
     return result.value as never;
   };
+
+  /** Lets two threads call each other. Control calls keep their order, so there is nothing to wait for. */
+  link(other: IoThreadHandle): void {
+    const [near, far] = createMailboxEnds();
+    const { port1, port2 } = new MessageChannel();
+    void this.control('connectPeer', transfer([{ index: other.index, mailbox: near, port: port1 }], [port1]));
+    void other.control('connectPeer', transfer([{ index: this.index, mailbox: far, port: port2 }], [port2]));
+  }
 
   /** The thread must have no request in flight. The addon closes its ring and its helpers as it ends. */
   async stop(): Promise<void> {

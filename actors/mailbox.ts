@@ -1,14 +1,14 @@
 import { RingBuffer } from 'ringbuf.js';
 import { EngineError, type ErrorRecord } from '../config/errors.js';
 import { Queue } from '../engine/queue.js';
+import type { Values } from '../engine/thread.js';
 import type { Doorbell } from '../engine/aio/doorbell.js';
 import type { EventLoop } from '../engine/aio/event-loop.js';
 
-/** A call's arguments, or its results: `MAX_VALUES` numbers at most. */
-export type Values = readonly number[];
 export type CallHandler = (operation: number, args: Values) => Values | Promise<Values>;
 
-export const MAX_VALUES = 8;
+/** The most arguments, or results, that a call has. */
+export const MAX_VALUES = 12;
 const Field = { kind: 0, token: 1, operation: 2, count: 3, values: 4, total: 4 + MAX_VALUES } as const;
 /** A failure's values are its errno and the length of its text, which follows in the text ring. */
 const Kind = { call: 0, result: 1, failure: 2 } as const;

@@ -17,6 +17,15 @@ export interface ThreadSetup {
   controlPort: MessagePort;
 }
 
+/** One side of the link between two IOThreads. */
+export interface PeerSetup {
+  /** The other thread's. */
+  index: number;
+  mailbox: MailboxEnd;
+  /** For blocks of shared memory, which a ring cannot carry. */
+  port: MessagePort;
+}
+
 /** How a control call ended. comlink's own way of throwing would lose the error's code. */
 export type ControlResult = { value: unknown } | { error: ErrorRecord };
 

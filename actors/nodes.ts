@@ -77,7 +77,7 @@ export class Nodes {
           else if (child)
             children.set(role, await this.add(child, { home, standalone: false, parent: settings }));
         }
-        const spec = this.specify(options, settings, children);
+        const spec = { ...this.specify(options, settings, children), home: home.index };
         return this.open(new Node(spec, definition, children, home, placement.standalone));
       },
       () => runAll([...children.values()].map((child) => () => this.collect(child))),
@@ -106,7 +106,11 @@ export class Nodes {
     return runAll(unused.reverse().map((node) => () => this.close(node)));
   }
 
-  private specify(options: BlockdevOptions, settings: NodeSettings, children: Map<string, Node>): NodeSpec {
+  private specify(
+    options: BlockdevOptions,
+    settings: NodeSettings,
+    children: Map<string, Node>,
+  ): Omit<NodeSpec, 'home'> {
     const id = this.nextId++;
     const name = options['node-name'] ?? `#block${String(id).padStart(3, '0')}`;
     if (this.byName.has(name)) throw new EngineError('EEXIST', `There is already a node "${name}".`);

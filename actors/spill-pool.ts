@@ -1,7 +1,6 @@
 import { IoBuffer } from '../engine/aio/buffer.js';
 import { Queue } from '../engine/queue.js';
-import { SPILL_BUFFER_BYTES } from '../engine/thread.js';
-import type { Values } from './mailbox.js';
+import { SPILL_BUFFER_BYTES, type Values } from '../engine/thread.js';
 
 /** Each purpose has its own share, so that neither can starve the other. */
 const Share = { loans: 192, requests: 64 } as const;

@@ -78,6 +78,8 @@ export class Threads {
     while (taken.has(index)) index++;
     if (index > MAX_IOTHREADS)
       throw new EngineError('ENOSPC', `An engine has ${MAX_IOTHREADS} IOThreads at most.`);
-    return new IoThreadHandle(name, index, polling, this.environment);
+    const thread = new IoThreadHandle(name, index, polling, this.environment);
+    for (const other of this.all) thread.link(other);
+    return thread;
   }
 }

@@ -8,6 +8,12 @@ const KEYS = new Map([
   ['', words('nbd-server monitor monitors chardev chardevs trace')],
   ['file', words('pr-manager aio-max-batch drop-cache x-check-cache-dropped')],
   ['host_device', words('pr-manager aio-max-batch drop-cache x-check-cache-dropped')],
+  [
+    'qcow2',
+    words(
+      'cache-clean-interval discard-no-unref encrypt overlap-check pass-discard-other pass-discard-snapshot',
+    ),
+  ],
   ['iothread', words('aio-max-batch thread-pool-min thread-pool-max')],
 ]);
 

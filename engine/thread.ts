@@ -14,8 +14,27 @@ export interface SpillSource {
   onLoan(listener: () => void): () => void;
 }
 
+/** A call's arguments, or its results: a few numbers. */
+export type Values = readonly number[];
+
+/** A request from a node's instance on one thread to its instance on the home thread. */
+export interface HomeCall {
+  nodeId: number;
+  operation: number;
+  /** Eight at most. */
+  args: Values;
+  /** The home thread uses the very same bytes. */
+  buffer: IoBuffer | undefined;
+}
+
+/** One more than the highest `ThreadPort.index`. */
+export const THREAD_INDEX_LIMIT = 128;
+
 /** The only way from code in `engine/` to other threads. */
 export interface ThreadPort {
+  /** No two running threads have the same. */
+  readonly index: number;
+  callHome(homeIndex: number, call: HomeCall): Promise<Values>;
   /** Rings every IOThread's doorbell, this one's too, so that each looks again at what it waits for. */
   wakeAll(): void;
   readonly spill: SpillSource;

@@ -37,7 +37,10 @@ export class PeerLink {
   ) {
     this.mailbox = new Mailbox(loop, setup.mailbox, peer, (operation, values) => {
       const memoryId = values[Field.memoryId]!;
-      const buffer = memoryId === NO_MEMORY ? undefined : this.memory(memoryId).slice(values[Field.start]!, values[Field.length]);
+      const buffer =
+        memoryId === NO_MEMORY
+          ? undefined
+          : this.memory(memoryId).slice(values[Field.start]!, values[Field.length]);
       return serve({ nodeId: values[Field.nodeId]!, operation, args: values.slice(Field.args), buffer });
     });
   }
@@ -45,7 +48,13 @@ export class PeerLink {
   call({ nodeId, operation, args, buffer }: HomeCall): Promise<Values> {
     if (buffer === undefined) return this.mailbox.call(operation, [nodeId, NO_MEMORY, 0, 0, ...args]);
     const { shared, start, length } = buffer.toRecord();
-    return this.mailbox.call(operation, [nodeId, this.sent.get(shared) ?? this.send(shared), start, length, ...args]);
+    return this.mailbox.call(operation, [
+      nodeId,
+      this.sent.get(shared) ?? this.send(shared),
+      start,
+      length,
+      ...args,
+    ]);
   }
 
   /** The peer has ended. */

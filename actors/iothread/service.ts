@@ -7,12 +7,13 @@ import type { Access } from '../../engine/block/driver.js';
 import { type NodeSpec, NodeTable, type OpenedNode } from '../../engine/block/node-table.js';
 import type { ExportServer } from '../../engine/exports/export.js';
 import { exportTypes } from '../../engine/exports/types.js';
-import type { Thread } from '../../engine/thread.js';
+import type { Thread, ThreadPort, Values } from '../../engine/thread.js';
 import { Doorbells, SUPERVISOR_INDEX } from '../doorbells.js';
-import { Mailbox, type Values } from '../mailbox.js';
-import { DiskCall, type ThreadSetup } from '../messages.js';
+import { Mailbox } from '../mailbox.js';
+import { DiskCall, type PeerSetup, type ThreadSetup } from '../messages.js';
 import { spillBufferAt } from '../spill-pool.js';
 import { createThreadLogger, notify } from './notices.js';
+import { PeerLink } from './peer-link.js';
 import { SpillBorrower } from './spill-borrower.js';
 
 export interface ServerSpec {
@@ -26,19 +27,24 @@ export interface ServerSpec {
 /** An IOThread's state. Its public methods are the control calls that the supervisor makes. */
 export class IoThreadService {
   private readonly thread: Thread;
+  private readonly doorbells: Doorbells;
+  private readonly peers = new Map<number, PeerLink>();
   private readonly spillMemory: IoBuffer;
   private readonly nodes: NodeTable;
   private readonly backends = new Map<number, Backend>();
   private readonly servers = new Map<number, ExportServer>();
 
   constructor(setup: ThreadSetup) {
-    const doorbells = new Doorbells(setup.doorbells);
+    const doorbells = (this.doorbells = new Doorbells(setup.doorbells));
     const aio = new AioContext(doorbells.at(setup.index), setup.polling);
     const supervisor = new Mailbox(aio.loop, setup.mailbox, doorbells.at(SUPERVISOR_INDEX), (call, args) =>
       this.serveDisk(call, args).then(() => []),
     );
     this.spillMemory = IoBuffer.fromRecord(setup.spillMemory);
-    const port = {
+    const port: ThreadPort = {
+      index: setup.index,
+      callHome: (home, call) =>
+        home === setup.index ? this.nodes.serve(call) : this.peers.get(home)!.call(call),
       spill: new SpillBorrower(supervisor, this.spillMemory),
       wakeAll: (): void => {
         doorbells.ringIoThreads();
@@ -46,6 +52,15 @@ export class IoThreadService {
     };
     this.thread = { aio, port, log: createThreadLogger() };
     this.nodes = new NodeTable(this.thread);
+  }
+
+  connectPeer(setup: PeerSetup): void {
+    const { index } = setup;
+    this.peers.get(index)?.close(new EngineError('ENOTCONN', 'The IOThread has stopped.'));
+    this.peers.set(
+      index,
+      new PeerLink(this.thread.aio.loop, setup, this.doorbells.at(index), (call) => this.nodes.serve(call)),
+    );
   }
 
   openNode(spec: NodeSpec): Promise<OpenedNode> {

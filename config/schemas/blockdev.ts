@@ -63,6 +63,39 @@ export const rawOptions = z.strictObject({
   size: byteSize.optional().describe('The size of the disk (default: the rest of the file)'),
 });
 
+export const qcow2Options = z.strictObject({
+  driver: z.literal('qcow2'),
+  ...common,
+  get file(): ChildSchema {
+    return child('The node that holds the image');
+  },
+  get backing(): z.ZodOptional<z.ZodUnion<readonly [z.ZodString, typeof blockdevOptions, z.ZodNull]>> {
+    return z
+      .union([nodeReference, blockdevOptions, z.null()])
+      .optional()
+      .describe('The node beneath, or null for none (default: the file that the image names)');
+  },
+  get 'data-file'(): z.ZodOptional<ChildSchema> {
+    return child('The node that holds the data of an image with an external data file').optional();
+  },
+  'cache-size': byteSize.optional().describe('The memory for both metadata caches together'),
+  'l2-cache-size': byteSize
+    .optional()
+    .describe('The memory for L2 tables and published mappings (default: 32M)'),
+  'l2-cache-entry-size': byteSize
+    .optional()
+    .describe('How much of an L2 table is read at once (default: 4k)'),
+  'refcount-cache-size': byteSize.optional().describe('The memory for refcount blocks (default: 1M)'),
+  'lazy-refcounts': z
+    .boolean()
+    .optional()
+    .describe('Allows stale refcounts on disk; the engine keeps them exact anyway'),
+  'pass-discard-request': z
+    .boolean()
+    .optional()
+    .describe('Give discarded clusters back to the host (default: as discard)'),
+});
+
 export const blockdevOptions = z.discriminatedUnion('driver', [
   fileOptions,
   hostDeviceOptions,

@@ -1,5 +1,5 @@
 import type { IoBuffer } from '../aio/buffer.js';
-import type { Thread } from '../thread.js';
+import type { Thread, Values } from '../thread.js';
 import type { BlockNode } from './node.js';
 import type { NodeSettings } from './settings.js';
 import type { SharedSize } from './size.js';
@@ -63,6 +63,8 @@ export interface Driver {
   allocatedBytes?(): Promise<number>;
   /** Home thread only: told what the node's users now do, before they do it. Throws to refuse, changing nothing. */
   setAccess?(access: Access): void;
+  /** Home thread only: answers `DriverContext.callHome`. */
+  serveHomeCall?(operation: number, args: Values, buffer: IoBuffer | undefined): Promise<Values>;
   /** No request is in flight. The home thread's instance closes last, after a flush. Children close later. */
   close?(): Promise<void>;
 }
@@ -83,6 +85,8 @@ export interface DriverContext<Options> {
   readonly options: Options;
   readonly settings: NodeSettings;
   readonly children: Readonly<Record<string, BlockNode | undefined>>;
+  /** Calls this node's instance on its home thread, with up to eight numbers and a buffer that both then share. */
+  readonly callHome: (operation: number, args: Values, buffer?: IoBuffer) => Promise<Values>;
 }
 
 /** A kind of node. `Shared` is what the threads have in common: descriptors, shared memory, fixed facts. */

@@ -1,5 +1,5 @@
 import type { BlockdevOptions } from '../../config/schemas/blockdev.js';
-import type { Thread } from '../thread.js';
+import type { HomeCall, Thread, Values } from '../thread.js';
 import type { DriverContext } from './driver.js';
 import { loadDriver } from './drivers.js';
 import { BlockNode } from './node.js';
@@ -10,6 +10,8 @@ import type { SharedSize } from './size.js';
 export interface NodeSpec {
   id: number;
   name: string;
+  /** The index of its home thread. */
+  home: number;
   options: BlockdevOptions;
   settings: NodeSettings;
   /** Node ids by role. */
@@ -54,6 +56,10 @@ export class NodeTable {
     this.nodes.set(spec.id, new BlockNode(driver, context, lockMemory));
   }
 
+  serve({ nodeId, operation, args, buffer }: HomeCall): Promise<Values> {
+    return this.get(nodeId).driver.serveHomeCall!(operation, args, buffer);
+  }
+
   async close(id: number): Promise<void> {
     try {
       await this.nodes.get(id)?.driver.close?.();
@@ -62,8 +68,23 @@ export class NodeTable {
     }
   }
 
-  private contextFor({ name, options, settings, children }: NodeSpec): DriverContext<BlockdevOptions> {
+  private contextFor({
+    id: nodeId,
+    home,
+    name,
+    options,
+    settings,
+    children,
+  }: NodeSpec): DriverContext<BlockdevOptions> {
     const nodes = Object.entries(children).map(([role, id]) => [role, this.get(id)] as const);
-    return { thread: this.thread, name, options, settings, children: Object.fromEntries(nodes) };
+    return {
+      thread: this.thread,
+      name,
+      options,
+      settings,
+      children: Object.fromEntries(nodes),
+      callHome: (operation, args, buffer) =>
+        this.thread.port.callHome(home, { nodeId, operation, args, buffer }),
+    };
   }
 }

@@ -26,6 +26,8 @@ const DONE = Promise.resolve();
  */
 export class BlockNode {
   readonly name: string;
+  /** For messages: the file that the node's data comes from, or else its name. */
+  readonly filename: string;
   readonly readOnly: boolean;
   readonly settings: NodeSettings;
   readonly children: Readonly<Record<string, BlockNode | undefined>>;
@@ -39,10 +41,12 @@ export class BlockNode {
 
   constructor(
     readonly driver: Driver,
-    { thread, name, settings, children }: DriverContext<unknown>,
+    { thread, name, options, settings, children }: DriverContext<unknown>,
     lockMemory: SharedArrayBuffer,
   ) {
     this.name = name;
+    this.filename =
+      (options as { filename?: string }).filename ?? children.file?.filename ?? `Node "${name}"`;
     this.settings = settings;
     this.children = children;
     this.readOnly = settings.readOnly || driver.readOnly === true || driver.write === undefined;

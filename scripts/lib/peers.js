@@ -9,4 +9,7 @@ export const PEER_PACKAGES = {
   fuse3: 'fusermount3',
   fio: 'fio',
   e2fsprogs: 'mkfs.ext4',
+  python3: '/usr/bin/python3',
+  libzstd1: '/usr/share/doc/libzstd1',
+  libdeflate0: '/usr/share/doc/libdeflate0',
 };

@@ -2,7 +2,12 @@
 import { type Geometry, SECTOR_BYTES } from './geometry.js';
 
 const TWO_TO_32 = 2 ** 32;
-const High = { copied: 0x8000_0000, compressed: 0x4000_0000, flags: 0xc000_0000, offset: 0x00ff_ffff } as const;
+const High = {
+  copied: 0x8000_0000,
+  compressed: 0x4000_0000,
+  flags: 0xc000_0000,
+  offset: 0x00ff_ffff,
+} as const;
 const Low = { zero: 1, flags: 0x1ff } as const;
 /** The second half of an extended L2 entry. */
 const Bitmap = { zero: 8, allocated: 12 } as const;
@@ -36,7 +41,13 @@ export interface L2Entry {
   zero: number;
 }
 
-export const EMPTY_ENTRY: Readonly<L2Entry> = { hostOffset: 0, copied: false, compressedBytes: 0, allocated: 0, zero: 0 };
+export const EMPTY_ENTRY: Readonly<L2Entry> = {
+  hostOffset: 0,
+  copied: false,
+  compressedBytes: 0,
+  allocated: 0,
+  zero: 0,
+};
 
 export function hasHostCluster(entry: L2Entry): boolean {
   return entry.compressedBytes === 0 && (entry.hostOffset !== 0 || entry.copied);
@@ -64,7 +75,13 @@ export function readL2Entry(geometry: Geometry, table: Buffer, at: number): L2En
     return { hostOffset, copied, compressedBytes: 0, allocated, zero };
   }
   const zero = low & Low.zero;
-  return { hostOffset, copied, compressedBytes: 0, allocated: zero === 0 && (hostOffset !== 0 || copied) ? 1 : 0, zero };
+  return {
+    hostOffset,
+    copied,
+    compressedBytes: 0,
+    allocated: zero === 0 && (hostOffset !== 0 || copied) ? 1 : 0,
+    zero,
+  };
 }
 
 export function writeL2Entry(geometry: Geometry, table: Buffer, at: number, entry: L2Entry): void {
@@ -72,7 +89,10 @@ export function writeL2Entry(geometry: Geometry, table: Buffer, at: number, entr
   writePointer(table, at, hostOffset, entry.copied);
   if (compressedBytes > 0) {
     const extraSectors = Math.ceil(((hostOffset % SECTOR_BYTES) + compressedBytes) / SECTOR_BYTES) - 1;
-    table.writeUInt32BE(table.readUInt32BE(at) + High.compressed + extraSectors * compressedSplit(geometry), at);
+    table.writeUInt32BE(
+      table.readUInt32BE(at) + High.compressed + extraSectors * compressedSplit(geometry),
+      at,
+    );
   }
   if (geometry.extendedL2) {
     table.writeInt32BE(entry.allocated, at + Bitmap.allocated);
@@ -88,7 +108,8 @@ export function findEntryProblem(
   entry: L2Entry,
   image: { version: number; hasDataFile: boolean },
 ): string | undefined {
-  if (entry.compressedBytes > 0) return image.hasDataFile ? 'is compressed, in an image with a data file' : undefined;
+  if (entry.compressedBytes > 0)
+    return image.hasDataFile ? 'is compressed, in an image with a data file' : undefined;
   if (!geometry.isClusterAligned(entry.hostOffset)) return 'is not aligned to a cluster';
   if (entry.copied && entry.hostOffset === 0 && !image.hasDataFile) return 'points to the header';
   if (entry.zero !== 0 && image.version === 2) return 'has the zero flag, which version 2 lacks';

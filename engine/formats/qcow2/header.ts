@@ -30,7 +30,13 @@ export const HeaderField = {
 
 export const HeaderBytes = { version2: 72, version3: 104, withCompression: 112 } as const;
 
-export const Incompatible = { dirty: 1n, corrupt: 2n, dataFile: 4n, compression: 8n, extendedL2: 16n } as const;
+export const Incompatible = {
+  dirty: 1n,
+  corrupt: 2n,
+  dataFile: 4n,
+  compression: 8n,
+  extendedL2: 16n,
+} as const;
 export const Compatible = { lazyRefcounts: 1n } as const;
 export const Autoclear = { bitmaps: 1n, dataFileRaw: 2n } as const;
 
@@ -91,7 +97,11 @@ export interface Header {
 }
 
 export function geometryOf({ clusterBits, refcountOrder, incompatible }: Header): Geometry {
-  return new Geometry({ clusterBits, refcountOrder, extendedL2: (incompatible & Incompatible.extendedL2) !== 0n });
+  return new Geometry({
+    clusterBits,
+    refcountOrder,
+    extendedL2: (incompatible & Incompatible.extendedL2) !== 0n,
+  });
 }
 
 export function findExtension(header: Header, type: number): Buffer | undefined {
@@ -104,11 +114,16 @@ export async function readHeader(file: ImageFile): Promise<Header> {
   const refuse = (problem: string): never => {
     throw new CorruptImageError(file, problem);
   };
-  if (start.readUInt32BE(HeaderField.magic) !== MAGIC) throw new EngineError('EINVAL', `${file.name} is not a qcow2 image.`);
+  if (start.readUInt32BE(HeaderField.magic) !== MAGIC)
+    throw new EngineError('EINVAL', `${file.name} is not a qcow2 image.`);
   const version = start.readUInt32BE(HeaderField.version);
-  if (file.size < (version === 3 ? HeaderBytes.version3 : HeaderBytes.version2)) refuse('it is truncated inside its header');
+  if (file.size < (version === 3 ? HeaderBytes.version3 : HeaderBytes.version2))
+    refuse('it is truncated inside its header');
   if (version !== 2 && version !== 3) {
-    throw new EngineError('ENOTSUP', `${file.name} has qcow2 version ${version}. Only 2 and 3 are supported.`);
+    throw new EngineError(
+      'ENOTSUP',
+      `${file.name} has qcow2 version ${version}. Only 2 and 3 are supported.`,
+    );
   }
   const clusterBits = start.readUInt32BE(HeaderField.clusterBits);
   if (clusterBits < Limit.minClusterBits || clusterBits > Limit.maxClusterBits) {
@@ -123,17 +138,22 @@ export async function readHeader(file: ImageFile): Promise<Header> {
 /** The header, its extensions and the backing file's name, padded to a multiple of 8 bytes. */
 export function encodeHeader(header: Header): Buffer {
   const fixed = encodeFixed(header);
-  const extensions = [...header.extensions, { type: ExtensionType.end, data: Buffer.alloc(0) }].map(({ type, data }) => {
-    const bytes = Buffer.alloc(Extension.data + alignUp(data.length, Extension.alignment));
-    bytes.writeUInt32BE(type, Extension.type);
-    bytes.writeUInt32BE(data.length, Extension.length);
-    data.copy(bytes, Extension.data);
-    return bytes;
-  });
+  const extensions = [...header.extensions, { type: ExtensionType.end, data: Buffer.alloc(0) }].map(
+    ({ type, data }) => {
+      const bytes = Buffer.alloc(Extension.data + alignUp(data.length, Extension.alignment));
+      bytes.writeUInt32BE(type, Extension.type);
+      bytes.writeUInt32BE(data.length, Extension.length);
+      data.copy(bytes, Extension.data);
+      return bytes;
+    },
+  );
   const name = Buffer.from(header.backingName ?? '');
   const nameOffset = extensions.reduce((total, { length }) => total + length, fixed.length);
   if (name.length > Limit.backingNameBytes || nameOffset + name.length > 1 << header.clusterBits) {
-    throw new EngineError('ENAMETOOLONG', "The names in a qcow2 header must fit in one cluster, and a backing file's in 1023 bytes.");
+    throw new EngineError(
+      'ENAMETOOLONG',
+      "The names in a qcow2 header must fit in one cluster, and a backing file's in 1023 bytes.",
+    );
   }
   writeU64BE(fixed, HeaderField.backingNameOffset, name.length > 0 ? nameOffset : 0);
   fixed.writeUInt32BE(name.length, HeaderField.backingNameLength);
@@ -149,7 +169,11 @@ const FIELD_GROUPS = {
 } as const;
 
 /** Writes one group of fields and no other byte. It does not flush. Version 2 has no `features`. */
-export async function writeHeaderFields(file: ImageFile, header: Header, group: keyof typeof FIELD_GROUPS): Promise<void> {
+export async function writeHeaderFields(
+  file: ImageFile,
+  header: Header,
+  group: keyof typeof FIELD_GROUPS,
+): Promise<void> {
   const [start, end] = FIELD_GROUPS[group];
   const bytes = encodeFixed(header).subarray(start, end);
   if (bytes.length > 0) await file.write(start, bytes);
@@ -161,10 +185,15 @@ function decode(cluster: Buffer, version: 2 | 3, refuse: Refuse): Header {
   const u32 = (field: number): number => cluster.readUInt32BE(field);
   const features = (field: number): bigint => (version === 3 ? cluster.readBigUInt64BE(field) : 0n);
   const length = version === 3 ? u32(HeaderField.headerLength) : HeaderBytes.version2;
-  if (version === 3 && (length < HeaderBytes.version3 || length > cluster.length)) refuse(`its header claims ${length} bytes`);
+  if (version === 3 && (length < HeaderBytes.version3 || length > cluster.length))
+    refuse(`its header claims ${length} bytes`);
   const nameOffset = readU64BE(cluster, HeaderField.backingNameOffset);
   const nameLength = nameOffset === 0 ? 0 : u32(HeaderField.backingNameLength);
-  if (nameLength > Limit.backingNameBytes || nameOffset + nameLength > cluster.length || (nameLength > 0 && nameOffset < length)) {
+  if (
+    nameLength > Limit.backingNameBytes ||
+    nameOffset + nameLength > cluster.length ||
+    (nameLength > 0 && nameOffset < length)
+  ) {
     refuse("its backing file's name is too long or out of place");
   }
   const compression = length > HeaderField.compression ? cluster[HeaderField.compression]! : 0;
@@ -192,7 +221,7 @@ function decode(cluster: Buffer, version: 2 | 3, refuse: Refuse): Header {
 
 function decodeExtensions(area: Buffer, refuse: Refuse): HeaderExtension[] {
   const extensions: HeaderExtension[] = [];
-  for (let at = 0; at + Extension.data <= area.length; ) {
+  for (let at = 0; at + Extension.data <= area.length;) {
     const type = area.readUInt32BE(at + Extension.type);
     if (type === ExtensionType.end) break;
     const end = at + Extension.data + area.readUInt32BE(at + Extension.length);
@@ -218,8 +247,11 @@ function checkFeatures(file: ImageFile, header: Header): void {
 function featureName(header: Header, bit: number): string {
   const table = findExtension(header, ExtensionType.featureNames) ?? Buffer.alloc(0);
   for (let at = 0; at + FeatureName.bytes <= table.length; at += FeatureName.bytes) {
-    if (table[at + FeatureName.kind] !== FeatureName.incompatibleKind || table[at + FeatureName.bit] !== bit) continue;
-    return JSON.stringify(table.toString('utf8', at + FeatureName.name, at + FeatureName.bytes).split('\0')[0]);
+    if (table[at + FeatureName.kind] !== FeatureName.incompatibleKind || table[at + FeatureName.bit] !== bit)
+      continue;
+    return JSON.stringify(
+      table.toString('utf8', at + FeatureName.name, at + FeatureName.bytes).split('\0')[0],
+    );
   }
   return `incompatible feature bit ${bit}`;
 }
@@ -231,28 +263,43 @@ function checkTables(header: Header, refuse: Refuse): void {
     refuse('it has extended L2 entries with clusters under 16 KiB');
   }
   if (!Number.isSafeInteger(header.size)) refuse('its size is beyond the limit of 2^53 - 1 bytes');
-  if (header.l1EntryCount * POINTER_BYTES > Limit.l1Bytes) refuse('its L1 table is larger than the limit of 32 MiB');
-  if (header.l1EntryCount < geometry.l1EntriesFor(header.size)) refuse('its L1 table is too small for its size');
+  if (header.l1EntryCount * POINTER_BYTES > Limit.l1Bytes)
+    refuse('its L1 table is larger than the limit of 32 MiB');
+  if (header.l1EntryCount < geometry.l1EntriesFor(header.size))
+    refuse('its L1 table is too small for its size');
   if (header.refcountTableClusters * geometry.clusterBytes > Limit.refcountTableBytes) {
     refuse('its refcount table is larger than the limit of 8 MiB');
   }
   if (header.snapshotCount > Limit.snapshots) refuse(`it has more than ${Limit.snapshots} snapshots`);
-  const offsets = { L1: header.l1Offset, refcount: header.refcountTableOffset, snapshot: header.snapshotsOffset };
+  const offsets = {
+    L1: header.l1Offset,
+    refcount: header.refcountTableOffset,
+    snapshot: header.snapshotsOffset,
+  };
   for (const [table, offset] of Object.entries(offsets)) {
-    if (!Number.isSafeInteger(offset) || !geometry.isClusterAligned(offset)) refuse(`its ${table} table is out of place`);
+    if (!Number.isSafeInteger(offset) || !geometry.isClusterAligned(offset))
+      refuse(`its ${table} table is out of place`);
   }
 }
 
 function encodeFixed(header: Header): Buffer {
   const bytes = Buffer.concat([Buffer.alloc(HeaderBytes.withCompression), header.unknownFields]);
   bytes.writeUInt32BE(MAGIC, HeaderField.magic);
-  for (const field of ['version', 'clusterBits', 'l1EntryCount', 'refcountTableClusters', 'snapshotCount', 'refcountOrder'] as const) {
+  for (const field of [
+    'version',
+    'clusterBits',
+    'l1EntryCount',
+    'refcountTableClusters',
+    'snapshotCount',
+    'refcountOrder',
+  ] as const) {
     bytes.writeUInt32BE(header[field], HeaderField[field]);
   }
   for (const field of ['size', 'l1Offset', 'refcountTableOffset', 'snapshotsOffset'] as const) {
     writeU64BE(bytes, HeaderField[field], header[field]);
   }
-  for (const field of ['incompatible', 'compatible', 'autoclear'] as const) bytes.writeBigUInt64BE(header[field], HeaderField[field]);
+  for (const field of ['incompatible', 'compatible', 'autoclear'] as const)
+    bytes.writeBigUInt64BE(header[field], HeaderField[field]);
   bytes.writeUInt32BE(ENCRYPTION_METHODS.indexOf(header.encryption), HeaderField.encryption);
   bytes.writeUInt32BE(bytes.length, HeaderField.headerLength);
   bytes[HeaderField.compression] = COMPRESSION_TYPES.indexOf(header.compression);

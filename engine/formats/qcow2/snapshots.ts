@@ -35,7 +35,10 @@ export interface Snapshot {
   extra: Buffer;
 }
 
-export async function readSnapshots(file: ImageFile, header: Header): Promise<{ snapshots: Snapshot[]; tableBytes: number }> {
+export async function readSnapshots(
+  file: ImageFile,
+  header: Header,
+): Promise<{ snapshots: Snapshot[]; tableBytes: number }> {
   const snapshots: Snapshot[] = [];
   let tableBytes = 0;
   while (snapshots.length < header.snapshotCount) {
@@ -46,14 +49,21 @@ export async function readSnapshots(file: ImageFile, header: Header): Promise<{ 
     const nameEnd = idEnd + fixed.readUInt16BE(SnapshotField.nameLength);
     tableBytes = start + SnapshotField.bytes + nameEnd;
     if (extraEnd > MAX_EXTRA_BYTES || tableBytes > MAX_TABLE_BYTES) {
-      throw new CorruptImageError(file, 'its snapshot table is beyond the limits of 64 MiB, and 1 KiB of extra data');
+      throw new CorruptImageError(
+        file,
+        'its snapshot table is beyond the limits of 64 MiB, and 1 KiB of extra data',
+      );
     }
     if (header.snapshotsOffset + tableBytes > file.size) {
-      throw new CorruptImageError(file, 'its snapshot table reaches past the end of the file, which may be truncated');
+      throw new CorruptImageError(
+        file,
+        'its snapshot table reaches past the end of the file, which may be truncated',
+      );
     }
     const rest = await file.read(header.snapshotsOffset + start + SnapshotField.bytes, nameEnd);
     const extra = rest.subarray(0, extraEnd);
-    const extraField = (at: number): number | undefined => (at + 8 <= extra.length ? readU64BE(extra, at) : undefined);
+    const extraField = (at: number): number | undefined =>
+      at + 8 <= extra.length ? readU64BE(extra, at) : undefined;
     snapshots.push({
       id: rest.toString('utf8', extraEnd, idEnd),
       name: rest.toString('utf8', idEnd),
