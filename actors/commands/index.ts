@@ -1,0 +1,34 @@
+// Loaded with the first command, so that it adds nothing to the daemon's start.
+import { EngineError } from '../../config/errors.js';
+import type { CommandSchema } from '../../config/schemas/commands/define.js';
+import { type CommandName, commands } from '../../config/schemas/commands/index.js';
+import { parseStrict } from '../../config/validate.js';
+import type { Supervisor } from '../supervisor.js';
+import { exportHandlers } from './exports.js';
+import type { Caller, Handlers } from './handler.js';
+import { nodeHandlers } from './nodes.js';
+import { objectHandlers } from './objects.js';
+
+const handlers: Handlers<typeof commands> = {
+  ...exportHandlers,
+  ...nodeHandlers,
+  ...objectHandlers,
+};
+
+export function findCommand(name: string): CommandSchema {
+  if (Object.hasOwn(commands, name)) return commands[name as CommandName];
+  throw new EngineError('ENOSYS', `The command ${name} has not been found`, { qmpClass: 'CommandNotFound' });
+}
+
+/** Call it inside `Supervisor.exclusively`, unless the command allows out-of-band execution. */
+export async function runCommand(
+  supervisor: Supervisor,
+  name: string,
+  input: unknown,
+  caller?: Caller,
+): Promise<unknown> {
+  const schema = findCommand(name);
+  const args = parseStrict(schema.arguments, input, name);
+  const result = await handlers[name as CommandName](supervisor, args as never, caller);
+  return schema.returns === undefined ? {} : result;
+}

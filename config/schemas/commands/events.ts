@@ -1,0 +1,9 @@
+import { z } from 'zod';
+
+/** The data of each QMP event. `Supervisor.emit` sends one to the monitors and to the embedding program. */
+export const events = {
+  BLOCK_EXPORT_DELETED: z.object({ id: z.string() }),
+};
+
+export type EventName = keyof typeof events;
+export type EventData<Name extends EventName> = z.output<(typeof events)[Name]>;

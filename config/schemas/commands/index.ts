@@ -1,0 +1,21 @@
+import type { z } from 'zod';
+import { exportCommands } from './exports.js';
+import { nodeCommands } from './nodes.js';
+import { objectCommands } from './objects.js';
+
+/** Every QMP command. Its handler is listed in actors/commands/index.ts. */
+export const commands = {
+  ...exportCommands,
+  ...nodeCommands,
+  ...objectCommands,
+};
+
+type Commands = typeof commands;
+
+export type CommandName = keyof Commands;
+/** As a caller writes them. */
+export type CommandInput<Name extends CommandName> = z.input<Commands[Name]['arguments']>;
+/** A command with nothing to say returns `{}`, as in QMP. */
+export type CommandResult<Name extends CommandName> = Commands[Name] extends { returns: infer Returns }
+  ? z.output<Returns>
+  : Record<string, never>;
