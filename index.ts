@@ -1,4 +1,3 @@
-export type { CommandResult } from './actors/commands.js';
 export type { Disk, OpenOptions } from './actors/disk.js';
 export type { BlockExportInfo } from './actors/exports.js';
 export { type Engine, spawnEngine, type SpawnOptions } from './actors/spawn-engine.js';
@@ -6,5 +5,5 @@ export type { EngineEvents } from './actors/supervisor.js';
 export { EngineError, type ErrorCode, type QmpErrorClass } from './config/errors.js';
 export type { Logger } from './config/logger.js';
 export type { BlockdevOptions } from './config/schemas/blockdev.js';
-export type { CommandInput, CommandName } from './config/schemas/commands.js';
+export type { CommandInput, CommandName, CommandResult } from './config/schemas/commands/index.js';
 export type { EngineConfig } from './config/schemas/engine.js';

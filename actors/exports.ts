@@ -6,6 +6,7 @@ import { exportTypes } from '../engine/exports/types.js';
 import { Attachment } from './attachment.js';
 import type { IoThreadHandle } from './iothread-handle.js';
 import type { Node, Nodes } from './nodes.js';
+import type { Objects } from './objects/registry.js';
 import { orUndo, runAll, settleAll } from './steps.js';
 import type { Threads } from './threads.js';
 
@@ -32,6 +33,7 @@ export class Exports {
   constructor(
     private readonly threads: Threads,
     private readonly nodes: Nodes,
+    private readonly objects: Objects,
     private readonly log: Logger,
     private readonly onDeleted: (id: string) => void,
   ) {}
@@ -70,9 +72,13 @@ export class Exports {
           options: options as never,
           log,
           node: { name: node.name, resizable: node.opened.resizable },
+          useObject: (object, types) => this.objects.use(object, types, attachment),
           createServers: (setup) => this.createServers(options, attachment, setup),
         }),
-      () => attachment.close(),
+      () => {
+        this.objects.release(attachment);
+        return attachment.close();
+      },
     );
     this.byId.set(id, { options, attachment, controller, shuttingDown: false });
     log.info({ type: options.type, node: node.name, ...controller.describe() }, 'The export is serving');
@@ -91,6 +97,7 @@ export class Exports {
       () => controller.stop(),
       () => this.nodes.collect(attachment.node),
       () => {
+        this.objects.release(attachment);
         this.byId.delete(id);
         this.onDeleted(id);
       },

@@ -7,6 +7,7 @@ import type { NodeSpec, OpenedNode } from '../engine/block/node-table.js';
 import { type NodeSettings, resolveSettings } from '../engine/block/settings.js';
 import { getSize } from '../engine/block/size.js';
 import type { IoThreadHandle } from './iothread-handle.js';
+import type { Objects } from './objects/registry.js';
 import { orUndo, runAll, settleAll } from './steps.js';
 import type { Threads } from './threads.js';
 
@@ -50,7 +51,10 @@ export class Nodes {
   private readonly byName = new Map<string, Node>();
   private nextId = 0;
 
-  constructor(private readonly threads: Threads) {}
+  constructor(
+    private readonly threads: Threads,
+    private readonly objects: Objects,
+  ) {}
 
   find(name: string): Node | undefined {
     return this.byName.get(name);
@@ -122,6 +126,7 @@ export class Nodes {
     const { spec, home } = node;
     await orUndo(
       async () => {
+        spec.objects = this.objects.useRoles(spec.options, node.definition.objectRoles ?? {}, node);
         // A format reads, and may repair, its file while it opens. The locks must be held by then.
         await node.claimChildren();
         node.opened = await home.call('openNode', spec);
@@ -149,6 +154,9 @@ export class Nodes {
     return runAll([
       () => settleAll(this.othersThan(node.home).map((thread) => thread.call('closeNode', node.spec.id))),
       () => node.home.call('closeNode', node.spec.id),
+      () => {
+        this.objects.release(node);
+      },
       ...[...node.children.values()].map((child) => () => child.release(node)),
     ]);
   }

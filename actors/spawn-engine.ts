@@ -2,9 +2,8 @@ import { EventEmitter } from 'node:events';
 import type { EngineError } from '../config/errors.js';
 import { loadConfig } from '../config/load.js';
 import { createLogger, type Logger } from '../config/logger.js';
-import type { CommandInput, CommandName } from '../config/schemas/commands.js';
+import type { CommandInput, CommandName, CommandResult } from '../config/schemas/commands/index.js';
 import type { EngineConfig, ResolvedConfig } from '../config/schemas/engine.js';
-import { type CommandResult, executeCommand } from './commands.js';
 import type { Disk, OpenOptions } from './disk.js';
 import { PidFile } from './pid-file.js';
 import { applyConfig } from './startup.js';
@@ -29,11 +28,11 @@ export class Engine extends EventEmitter<EngineEvents> {
     this.supervisor = new Supervisor({
       log,
       poolSize: config.iothreads,
-      // Apart from the operation, so that a listener that throws cannot leave it half done.
-      emit: (name, ...data) => {
-        queueMicrotask(() => (this as EventEmitter).emit(name, ...data));
-      },
       onClosed: () => pidFile?.release(),
+    });
+    // Apart from the operation, so that a listener that throws cannot leave it half done.
+    this.supervisor.listeners.add((name, data) => {
+      queueMicrotask(() => (this as EventEmitter).emit(name, data));
     });
   }
 
@@ -63,7 +62,10 @@ export class Engine extends EventEmitter<EngineEvents> {
 
   /** Runs a QMP command. */
   execute<Name extends CommandName>(name: Name, ...[args]: ArgumentsFor<Name>): Promise<CommandResult<Name>> {
-    return executeCommand(this.supervisor, name, args ?? {}) as Promise<CommandResult<Name>>;
+    return this.supervisor.exclusively(async () => {
+      const { runCommand } = await import('./commands/index.js');
+      return (await runCommand(this.supervisor, name, args ?? {})) as CommandResult<Name>;
+    });
   }
 
   /** Finishes requests in flight, flushes, unmounts and unlocks. It rejects if a flush failed, but still stops. */

@@ -1,5 +1,6 @@
 import { EngineError } from '../config/errors.js';
 import type { ConfiguredExport, ResolvedConfig } from '../config/schemas/engine.js';
+import type { ObjectOptions } from '../config/schemas/object.js';
 import { blockdevForImage } from './image-blockdev.js';
 import type { IoThreadHandle } from './iothread-handle.js';
 import { settleAll } from './steps.js';
@@ -7,13 +8,15 @@ import type { Supervisor } from './supervisor.js';
 
 /** Builds what a configuration describes. If it fails, the caller closes the supervisor. */
 export async function applyConfig(supervisor: Supervisor, config: ResolvedConfig): Promise<void> {
-  const { threads, nodes, exports } = supervisor;
+  const { threads, objects, nodes, exports } = supervisor;
+  const isThread = (options: ObjectOptions): boolean => options['qom-type'] === 'iothread';
   // Threads take longest to come up, so they all start first, side by side.
   await settleAll<unknown>([
-    ...config.objects.map((options) => threads.add(options)),
+    ...config.objects.filter(isThread).map((options) => objects.add(options)),
     ...(config.exports.some(({ iothread }) => iothread === undefined) ? [threads.pool()] : []),
     ...config.exports.map((options) => inExport(options, () => exports.prepare(options))),
   ]);
+  for (const options of config.objects) if (!isThread(options)) await objects.add(options);
   for (const options of config.blockdevs) {
     const user = config.exports.find((candidate) => candidate['node-name'] === options['node-name']);
     await nodes.add(options, { standalone: true, home: homeFor(supervisor, user) });

@@ -1,5 +1,6 @@
 import { EngineError } from '../config/errors.js';
 import type { Logger } from '../config/logger.js';
+import type { EventData, EventName } from '../config/schemas/commands/events.js';
 import { EventLoop } from '../engine/aio/event-loop.js';
 import { NO_POLLING } from '../engine/aio/poll-budget.js';
 import { Attachment } from './attachment.js';
@@ -8,19 +9,17 @@ import { Doorbells, SUPERVISOR_INDEX } from './doorbells.js';
 import { Exports } from './exports.js';
 import type { Notice } from './messages.js';
 import { Nodes } from './nodes.js';
+import { Objects } from './objects/registry.js';
 import { SpillPool } from './spill-pool.js';
 import { runAll } from './steps.js';
 import { Threads } from './threads.js';
 
 /** QMP events, with their data. */
-export interface EngineEvents {
-  BLOCK_EXPORT_DELETED: [{ id: string }];
-}
+export type EngineEvents = { [Name in EventName]: [EventData<Name>] };
 
 export interface SupervisorOptions {
   log: Logger;
   poolSize: number | undefined;
-  emit: <Name extends keyof EngineEvents>(name: Name, ...data: EngineEvents[Name]) => void;
   /** The last step of closing. */
   onClosed: () => void;
 }
@@ -28,12 +27,15 @@ export interface SupervisorOptions {
 /** Owns an engine's threads, graph and exports, and changes them one operation at a time. It serves no client. */
 export class Supervisor {
   readonly threads: Threads;
+  readonly objects: Objects;
   readonly nodes: Nodes;
   readonly exports: Exports;
+  /** Told of every event, at once. They must not throw. */
+  readonly listeners = new Set<(name: EventName, data: object) => void>();
   readonly spill = new SpillPool();
   /** Resolves once the engine has stopped, with the fault that stopped it or spoiled its stop, if any. */
   readonly closed: Promise<EngineError | undefined>;
-  private readonly log: Logger;
+  readonly log: Logger;
   private readonly doorbells = new Doorbells();
   private readonly loop = new EventLoop(this.doorbells.at(SUPERVISOR_INDEX).install(), NO_POLLING);
   private readonly disks = new Set<Disk>();
@@ -48,11 +50,17 @@ export class Supervisor {
     this.closed = new Promise((resolve) => (this.announceClosed = resolve));
     const environment = { loop, doorbells, spill, onNotice, onCrash };
     this.threads = new Threads(environment, (thread) => this.nodes.attachAllTo(thread), options.poolSize);
-    this.nodes = new Nodes(this.threads);
-    this.exports = new Exports(this.threads, this.nodes, this.log, (id) => {
-      options.emit('BLOCK_EXPORT_DELETED', { id });
+    this.objects = new Objects(this.threads, this.log);
+    this.nodes = new Nodes(this.threads, this.objects);
+    this.exports = new Exports(this.threads, this.nodes, this.objects, this.log, (id) => {
+      this.emit('BLOCK_EXPORT_DELETED', { id });
     });
     process.on('exit', this.abandon);
+  }
+
+  /** Sends a QMP event. */
+  emit<Name extends EventName>(name: Name, data: EventData<Name>): void {
+    for (const listener of this.listeners) listener(name, data);
   }
 
   /** Runs `operation` after all earlier ones, unless the engine is closing. */
@@ -95,6 +103,7 @@ export class Supervisor {
       await runAll([
         () => runAll([...this.disks].map((disk) => () => disk.close())),
         () => this.enqueue(() => runAll(this.dismantlingSteps())),
+        () => this.objects.closeAll(),
         () => this.threads.stopAll(),
       ]);
     } catch (error) {

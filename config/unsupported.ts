@@ -24,7 +24,7 @@ const DRIVERS = words(`
   virtio-blk-vhost-user virtio-blk-vhost-vdpa vmdk vpc vvfat`);
 
 const OBJECT_TYPES = words(`
-  authz-list authz-listfile authz-pam authz-simple main-loop pr-manager-helper secret secret_keyring
+  authz-list authz-listfile authz-pam authz-simple main-loop pr-manager-helper secret_keyring
   throttle-group tls-cipher-suites tls-creds-anon tls-creds-psk tls-creds-x509`);
 
 const VALUES = new Map([

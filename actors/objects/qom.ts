@@ -18,7 +18,12 @@ export function getProperty(objects: Objects, path: string, name: string): unkno
   return property.get();
 }
 
-export async function setProperty(objects: Objects, path: string, name: string, value: unknown): Promise<void> {
+export async function setProperty(
+  objects: Objects,
+  path: string,
+  name: string,
+  value: unknown,
+): Promise<void> {
   const property = findProperty(objects, path, name);
   if (property.set === undefined) {
     throw new EngineError('EACCES', `The property ${quote(name)} of ${quote(path)} cannot be changed.`);
@@ -40,7 +45,9 @@ function resolve(objects: Objects, path: string): Properties {
   const type = fixed('string', 'container');
   if (top === undefined) return { type, objects: fixed('child<container>', '/objects') };
   if (top === 'objects' && id === undefined && path !== '') {
-    const children = objects.all.map((child) => [child.id, fixed(`child<${child.type}>`, `/objects/${child.id}`)] as const);
+    const children = objects.all.map(
+      (child) => [child.id, fixed(`child<${child.type}>`, `/objects/${child.id}`)] as const,
+    );
     return { ...Object.fromEntries(children), type };
   }
   const object = top === 'objects' && rest.length === 0 ? objects.find(id ?? '') : undefined;

@@ -41,7 +41,12 @@ export class Objects {
     const useObject = (other: string, types: readonly string[]): unknown => this.use(other, types, object);
     const live = await orUndo(
       async () => create({ options: options as never, threads, log, useObject }),
-      () => runAll([() => { this.release(object); }]),
+      () =>
+        runAll([
+          () => {
+            this.release(object);
+          },
+        ]),
     );
     this.byId.set(id, Object.assign(object, { live }));
   }
@@ -54,7 +59,10 @@ export class Objects {
       throw new EngineError('ENOENT', `There is no ${wanted} "${id}". Add it with --object or object-add.`);
     }
     if (!types.includes(object.type)) {
-      throw new EngineError('EINVAL', `Object "${id}" has the type ${object.type}, but ${user.label} needs ${wanted}.`);
+      throw new EngineError(
+        'EINVAL',
+        `Object "${id}" has the type ${object.type}, but ${user.label} needs ${wanted}.`,
+      );
     }
     object.users.add(user);
     return object.live.value;
@@ -95,6 +103,12 @@ export class Objects {
   closeAll(): Promise<void> {
     const objects = this.all.reverse();
     this.byId.clear();
-    return runAll(objects.map(({ live }) => () => live.close?.()));
+    return runAll(
+      objects.map(
+        ({ live }) =>
+          () =>
+            live.close?.(),
+      ),
+    );
   }
 }

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { identifier } from './values.js';
+import { filePath, identifier } from './values.js';
 
 export const iothreadOptions = z.strictObject({
   'qom-type': z.literal('iothread'),
@@ -18,7 +18,25 @@ export const iothreadOptions = z.strictObject({
     .describe('The divisor by which the busy wait shrinks (default: 2)'),
 });
 
-export const objectOptions = z.discriminatedUnion('qom-type', [iothreadOptions]);
+/** The id of a `secret` object. */
+export const secretReference = z.string().meta({ refers: 'secret' });
+
+export const secretOptions = z.strictObject({
+  'qom-type': z.literal('secret'),
+  id: identifier.meta({ defines: ['object', 'secret'] }).describe('The name that other options refer to'),
+  data: z
+    .string()
+    .meta({ secret: true })
+    .optional()
+    .describe('The secret; other users can see a command line'),
+  file: filePath.optional().describe('A file that holds the secret, in place of data'),
+  format: z.enum(['raw', 'base64']).optional().describe('How the data or file is encoded (default: raw)'),
+  keyid: secretReference.optional().describe('A secret of 32 bytes that decrypts this one with AES-256-CBC'),
+  iv: z.string().optional().describe('The initialisation vector for keyid, in base64'),
+});
+
+export const objectOptions = z.discriminatedUnion('qom-type', [iothreadOptions, secretOptions]);
 
 export type IothreadOptions = z.infer<typeof iothreadOptions>;
+export type SecretOptions = z.infer<typeof secretOptions>;
 export type ObjectOptions = z.infer<typeof objectOptions>;

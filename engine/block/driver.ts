@@ -85,6 +85,8 @@ export interface DriverContext<Options> {
   readonly options: Options;
   readonly settings: NodeSettings;
   readonly children: Readonly<Record<string, BlockNode | undefined>>;
+  /** The values of the objects that its options name, by `objectRoles` key. */
+  readonly objects?: Readonly<Record<string, unknown>> | undefined;
   /** Calls this node's instance on its home thread, with up to eight numbers and a buffer that both then share. */
   readonly callHome: (operation: number, args: Values, buffer?: IoBuffer) => Promise<Values>;
 }
@@ -93,6 +95,8 @@ export interface DriverContext<Options> {
 export interface DriverDefinition<Options = unknown, Shared = unknown> {
   /** The options that name a child. */
   readonly childRoles?: readonly string[];
+  /** The options that name an object, with the types that each takes: `{ 'encrypt.key-secret': ['secret'] }`. */
+  readonly objectRoles?: Readonly<Record<string, readonly string[]>>;
   /** What the node does with a child, given what its own users do. Default: the same. */
   childAccess?(role: string, access: Access, settings: NodeSettings): Access;
   /** Runs once, on the node's home thread. It leaves nothing open when it fails. `shared` must be cloneable. */

@@ -16,6 +16,8 @@ export interface NodeSpec {
   settings: NodeSettings;
   /** Node ids by role. */
   children: Record<string, number>;
+  /** The values of the objects that it uses, by role. */
+  objects?: Record<string, unknown>;
 }
 
 /** What opening a node found out, and the state that its instances share. */
@@ -75,6 +77,7 @@ export class NodeTable {
     options,
     settings,
     children,
+    objects,
   }: NodeSpec): DriverContext<BlockdevOptions> {
     const nodes = Object.entries(children).map(([role, id]) => [role, this.get(id)] as const);
     return {
@@ -83,6 +86,7 @@ export class NodeTable {
       options,
       settings,
       children: Object.fromEntries(nodes),
+      objects,
       callHome: (operation, args, buffer) =>
         this.thread.port.callHome(home, { nodeId, operation, args, buffer }),
     };

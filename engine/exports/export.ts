@@ -31,6 +31,8 @@ export interface ControllerContext<Options> {
   readonly options: Options;
   readonly log: Logger;
   readonly node: { readonly name: string; readonly resizable: boolean };
+  /** The value of an object of one of these types, which then cannot be deleted before the export. */
+  useObject(id: string, types: readonly string[]): unknown;
   /** Makes one server on each of the export's IOThreads. The controller must `close` each of them. */
   createServers<Server extends ExportServer>(setup: unknown): Promise<Remote<Server>[]>;
 }
