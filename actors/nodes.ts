@@ -4,8 +4,9 @@ import type { DriverDefinition } from '../engine/block/driver.js';
 import { loadDriver } from '../engine/block/drivers.js';
 import { GraphNode } from '../engine/block/graph.js';
 import type { NodeSpec, OpenedNode } from '../engine/block/node-table.js';
-import { type NodeSettings, resolveSettings } from '../engine/block/settings.js';
+import { type NodeSettings, resolveSettings, settingsForChild } from '../engine/block/settings.js';
 import { getSize } from '../engine/block/size.js';
+import type { Lineage } from './images/naming.js';
 import type { IoThreadHandle } from './iothread-handle.js';
 import type { Objects } from './objects/registry.js';
 import { orUndo, runAll, settleAll } from './steps.js';
@@ -43,6 +44,10 @@ export interface Placement {
   standalone: boolean;
   /** The settings to inherit. */
   parent?: NodeSettings;
+  /** Decides which of the names in an image are followed. Default: the user vouches for the image. */
+  lineage?: Lineage | undefined;
+  /** The driver was chosen by the file's contents. */
+  detected?: boolean;
 }
 
 /** Keeps the graph, and every IOThread's instances of it, in step. */
@@ -69,7 +74,7 @@ export class Nodes {
   /** Opens a node and its inline children. A failure leaves none of them. */
   async add(options: BlockdevOptions, placement: Placement): Promise<Node> {
     const definition = await loadDriver(options.driver);
-    const settings = resolveSettings(options, placement.parent);
+    const settings = { ...resolveSettings(options, placement.parent), formatDetected: placement.detected };
     const home = placement.home ?? (await this.threads.nextInPool());
     const children = new Map<string, Node>();
     return orUndo(
@@ -79,7 +84,14 @@ export class Nodes {
             BlockdevOptions | string | null | undefined;
           if (typeof child === 'string') children.set(role, this.get(child));
           else if (child)
-            children.set(role, await this.add(child, { home, standalone: false, parent: settings }));
+            children.set(
+              role,
+              await this.add(child, { home, standalone: false, parent: settingsForChild(role, settings) }),
+            );
+        }
+        if (definition.links !== undefined) {
+          const { openLinks } = await import('./images/chain.js');
+          await openLinks(this, options, children, { ...placement, home, parent: settings });
         }
         const spec = { ...this.specify(options, settings, children), home: home.index };
         return this.open(new Node(spec, definition, children, home, placement.standalone));

@@ -1,7 +1,7 @@
 import { EngineError } from '../config/errors.js';
 import type { ConfiguredExport, ResolvedConfig } from '../config/schemas/engine.js';
 import type { ObjectOptions } from '../config/schemas/object.js';
-import { blockdevForImage } from './image-blockdev.js';
+import { nodeForExport } from './image-blockdev.js';
 import type { IoThreadHandle } from './iothread-handle.js';
 import { settleAll } from './steps.js';
 import type { Supervisor } from './supervisor.js';
@@ -26,12 +26,9 @@ export async function applyConfig(supervisor: Supervisor, config: ResolvedConfig
 
 async function addExport(supervisor: Supervisor, configured: ConfiguredExport): Promise<void> {
   const { nodes, exports } = supervisor;
-  let name = configured['node-name'];
-  if (name === undefined) {
-    const blockdev = await blockdevForImage(configured.image!, configured);
-    ({ name } = await nodes.add(blockdev, { standalone: false, home: homeFor(supervisor, configured) }));
-  }
-  await exports.add({ ...configured, 'node-name': name });
+  const { name } = await nodeForExport(nodes, configured, homeFor(supervisor, configured));
+  const writable = configured.writable || configured.snapshot === true;
+  await exports.add({ ...configured, 'node-name': name, writable });
 }
 
 /** A node is best at home on a thread that serves it. Undefined leaves the choice to the pool. */

@@ -21,23 +21,21 @@ export function registerMount(program: Command): void {
     .argument('<image>', 'the image to open')
     .argument('<file>', 'the file to mount on, created if missing; it may be the image itself')
     .option('--writable', 'let clients write')
-    .option('--format <format>', 'the format of the image')
+    .option('--format <format>', 'the format of the image (default: detected)')
+    .option('--snapshot', 'let clients write, to a temporary overlay that is lost at the end')
     .addOption(logLevelOption())
-    .addOption(new Option('--snapshot').hideHelp())
     .addOption(new Option('--partition [number]').hideHelp())
     .action(mount);
 }
 
 async function mount(image: string, mountpoint: string, flags: MountFlags): Promise<void> {
-  for (const flag of ['snapshot', 'partition'] as const) {
-    if (flags[flag] !== undefined) throw new EngineError('ENOTSUP', `--${flag} is not supported yet`);
-  }
+  if (flags.partition !== undefined) throw new EngineError('ENOTSUP', '--partition is not supported yet');
   const stop = new StopRequest();
-  const { writable, format } = flags;
+  const { writable, format, snapshot } = flags;
   const { loadConfig } = await import('../config/load.js');
   // loadConfig checks the format's name.
   const config = await loadConfig({
-    exports: [{ type: 'fuse', id: 'mount', image, mountpoint, writable, format }],
+    exports: [{ type: 'fuse', id: 'mount', image, mountpoint, writable, format, snapshot }],
   } as EngineConfig);
 
   // If both names are the same, creating the mount point would make up an empty image.

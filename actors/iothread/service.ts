@@ -83,6 +83,11 @@ export class IoThreadService {
     return this.nodes.get(nodeId).truncate(size);
   }
 
+  async runImageTask(method: string, args: unknown[]): Promise<unknown> {
+    const { ImageTasks } = await import('./image-tasks.js');
+    return invoke(new ImageTasks(this.thread, this.nodes), method, args);
+  }
+
   closeNode(nodeId: number): Promise<void> {
     return this.nodes.close(nodeId);
   }

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { blockdevOptions } from './blockdev.js';
+import { blockdevOptions, fileOptions } from './blockdev.js';
 import { fuseExportOptions } from './export.js';
 import { objectOptions } from './object.js';
 import { filePath, nodeReference } from './values.js';
@@ -8,7 +8,13 @@ import { filePath, nodeReference } from './values.js';
 const source = {
   'node-name': nodeReference.optional().describe('The node to export'),
   image: filePath.optional().describe('An image file to export, in place of node-name'),
-  format: z.enum(['raw']).optional().describe('The format of the image'),
+  format: z.enum(['raw', 'qcow2']).optional().describe('The format of the image (default: detected)'),
+  cache: fileOptions.shape.cache,
+  'force-share': fileOptions.shape['force-share'],
+  snapshot: z
+    .boolean()
+    .optional()
+    .describe('Accept writes, and keep them in a temporary overlay (default: off)'),
 };
 
 export const configuredExport = z.discriminatedUnion('type', [fuseExportOptions.extend(source)]);

@@ -1,5 +1,7 @@
 import type { IoBuffer } from '../aio/buffer.js';
 import type { Thread, Values } from '../thread.js';
+import type { ImageFile } from './image-file.js';
+import type { ImageDescription, ImageLink } from './image-format.js';
 import type { BlockNode } from './node.js';
 import type { NodeSettings } from './settings.js';
 import type { SharedSize } from './size.js';
@@ -99,6 +101,10 @@ export interface DriverDefinition<Options = unknown, Shared = unknown> {
   readonly objectRoles?: Readonly<Record<string, readonly string[]>>;
   /** What the node does with a child, given what its own users do. Default: the same. */
   childAccess?(role: string, access: Access, settings: NodeSettings): Access;
+  /** The other files that the image in the `file` child names. They become children before `open` runs. */
+  links?(file: ImageFile): Promise<ImageLink[]>;
+  /** What `qemu-img info` tells about the image in the `file` child. The node need not be open. */
+  describe?(file: ImageFile): Promise<ImageDescription>;
   /** Runs once, on the node's home thread. It leaves nothing open when it fails. `shared` must be cloneable. */
   open(context: DriverContext<Options>): Promise<{ driver: Driver; shared: Shared }>;
   /** Runs on every other thread. It does no I/O and does not fail. */

@@ -10,6 +10,8 @@ export interface NodeSettings {
   noFlush: boolean;
   unmap: boolean;
   detectZeroes: 'off' | 'on' | 'unmap';
+  /** Nobody named the driver: it was chosen by the file's contents. */
+  formatDetected?: boolean | undefined;
 }
 
 /** `parent` is given for an inline child. */
@@ -31,4 +33,9 @@ export function resolveSettings(options: BlockdevOptions, parent?: NodeSettings)
     throw new EngineError('EINVAL', 'detect-zeroes=unmap can only be used with discard=unmap.');
   }
   return settings;
+}
+
+/** What a child inherits. A backing image is read-only unless its own options say otherwise. */
+export function settingsForChild(role: string, settings: NodeSettings): NodeSettings {
+  return role === 'backing' ? { ...settings, readOnly: true } : settings;
 }

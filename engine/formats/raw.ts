@@ -4,6 +4,7 @@ import type { IoBuffer } from '../aio/buffer.js';
 import type { Driver, DriverContext, DriverDefinition, Extent } from '../block/driver.js';
 import type { BlockNode } from '../block/node.js';
 import { createSize, type SharedSize, shortenSize } from '../block/size.js';
+import { createGuardMemory, RawGuard } from './raw-guard.js';
 
 type Context = DriverContext<OptionsOf<'raw'>>;
 
@@ -67,11 +68,18 @@ function checkWindow({ name, options: { offset = 0, size = 0 }, children }: Cont
   );
 }
 
-export const raw: DriverDefinition<OptionsOf<'raw'>, undefined> = {
+function attach(context: Context, guardMemory: SharedArrayBuffer | undefined): Driver {
+  const driver = new RawDriver(context);
+  if (guardMemory === undefined) return driver;
+  return Object.assign(driver, new RawGuard(new RawDriver(context), context, guardMemory).overrides());
+}
+
+export const raw: DriverDefinition<OptionsOf<'raw'>, SharedArrayBuffer | undefined> = {
   childRoles: ['file'],
   open(context) {
     checkWindow(context);
-    return Promise.resolve({ driver: new RawDriver(context), shared: undefined });
+    const shared = context.settings.formatDetected === true ? createGuardMemory() : undefined;
+    return Promise.resolve({ driver: attach(context, shared), shared });
   },
-  attach: (context) => new RawDriver(context),
+  attach,
 };

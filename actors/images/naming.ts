@@ -1,0 +1,89 @@
+// Which file a name inside an image stands for, and whether it may be opened.
+import { realpath, stat } from 'node:fs/promises';
+import { dirname, isAbsolute, join } from 'node:path';
+import { EngineError } from '../../config/errors.js';
+import type { ImageLink } from '../../engine/block/image-format.js';
+
+export const MAX_CHAIN_LENGTH = 256;
+
+/** How an image was reached. */
+export interface Lineage {
+  /** The identities of the images above it. */
+  ancestors: readonly string[];
+  /** The first image on the way whose format was only detected. Nobody has vouched for the names from there on. */
+  unvouched?: { filename: string; format: string; isTop: boolean } | undefined;
+}
+
+export const TOP: Lineage = { ancestors: [] };
+
+export function withDetected(lineage: Lineage, filename: string, format: string): Lineage {
+  const isTop = lineage.ancestors.length === 0;
+  return { ...lineage, unvouched: lineage.unvouched ?? { filename, format, isTop } };
+}
+
+/** The same for all names of one file or device. Undefined if there is no such file. */
+export async function identityOf(path: string): Promise<string | undefined> {
+  const status = await stat(path, { bigint: true }).catch(() => undefined);
+  return status && (status.isBlockDevice() ? `device ${status.rdev}` : `${status.dev} ${status.ino}`);
+}
+
+/** As in QEMU, a colon before the first slash marks a protocol: `nbd:`, `https:`, `json:`. */
+function hasProtocol(name: string): boolean {
+  return /^[^/]*:/.test(name);
+}
+
+/** A name as seen from the image that holds it. It is not normalised, since ".." may follow a symbolic link. */
+export function besideImage(imagePath: string, name: string): string {
+  if (isAbsolute(name) || hasProtocol(name)) return name;
+  return imagePath.slice(0, imagePath.lastIndexOf('/') + 1) + name;
+}
+
+/** `imagePath` is undefined for an image that is not a file of this host. Returns the linked file's lineage too. */
+export async function followLink(
+  imagePath: string | undefined,
+  { role, name }: ImageLink,
+  { ancestors, unvouched }: Lineage,
+): Promise<{ path: string; lineage: Lineage }> {
+  const subject = `${imagePath ?? 'The image'} names ${JSON.stringify(name)} as its ${describeRole(role)}`;
+  const byHand = `Give that file with the option "${role}" of a blockdev.`;
+  if (hasProtocol(name)) throw new EngineError('ENOTSUP', `${subject}, which is not a file name. ${byHand}`);
+  if (imagePath === undefined) {
+    throw new EngineError('ENOTSUP', `${subject}, but is not itself a local file. ${byHand}`);
+  }
+  const path = besideImage(imagePath, name);
+  if (unvouched !== undefined && !(await liesIn(path, dirname(unvouched.filename)))) {
+    const { filename, format, isTop } = unvouched;
+    throw new EngineError(
+      'EPERM',
+      `${subject}, which is not a regular file within the folder of ${filename}, whose format was only detected. ` +
+        (isTop
+          ? `If you trust the image, name its format: format=${format}, --format ${format} or -f ${format}.`
+          : 'If you trust it, record that format in the image above it, or give it with the option "backing".'),
+    );
+  }
+  const chain = [...ancestors, (await identityOf(imagePath)) ?? imagePath];
+  if (chain.includes((await identityOf(path)) ?? path)) {
+    throw new EngineError('ELOOP', `${subject}, which makes a loop.`);
+  }
+  if (role === 'backing' && chain.length >= MAX_CHAIN_LENGTH) {
+    throw new EngineError(
+      'ELOOP',
+      `${subject}, which makes the chain longer than ${MAX_CHAIN_LENGTH} images.`,
+    );
+  }
+  return { path, lineage: { ancestors: chain, unvouched } };
+}
+
+export function describeRole(role: string): string {
+  return role.endsWith('-file') ? role.replace('-', ' ') : `${role} file`;
+}
+
+/** A missing file in the folder passes, so that opening it says that it is missing. */
+async function liesIn(path: string, folder: string): Promise<boolean> {
+  const resolve = (name: string): Promise<string | undefined> => realpath(name).catch(() => undefined);
+  const [root, real] = [await resolve(folder), await resolve(path)];
+  const parent = real === undefined ? await resolve(dirname(path)) : dirname(real);
+  if (root === undefined || parent === undefined || !join(parent, '/').startsWith(join(root, '/')))
+    return false;
+  return real === undefined || (await stat(real)).isFile();
+}

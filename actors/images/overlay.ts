@@ -1,0 +1,36 @@
+import { randomUUID } from 'node:crypto';
+import { unlink, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { EngineError } from '../../config/errors.js';
+import type { BlockdevOptions } from '../../config/schemas/blockdev.js';
+import type { Node, Nodes } from '../nodes.js';
+import { orUndo } from '../steps.js';
+import { tasksOf } from './tasks.js';
+
+/** Nothing in the overlay outlives the process, so there is nothing for a flush to save. */
+const OPTIONS = { cache: { 'no-flush': true }, discard: 'unmap' } as const;
+
+/** Puts a qcow2 image over `base`, in a file that has no name. It goes with its last user. */
+export async function openTemporaryOverlay(nodes: Nodes, base: Node): Promise<Node> {
+  const placement = { home: base.home, standalone: false };
+  // /tmp is often in memory.
+  const folder = process.env.TMPDIR || '/var/tmp';
+  const filename = join(folder, `block-engine-${randomUUID()}.qcow2`);
+  await writeFile(filename, '', { flag: 'wx', mode: 0o600 }).catch((error: unknown) => {
+    throw EngineError.from(
+      error,
+      `Cannot create a temporary overlay in ${folder} (TMPDIR chooses the folder)`,
+    );
+  });
+  const file = await nodes
+    .add({ ...OPTIONS, driver: 'file', filename }, placement)
+    .finally(() => unlink(filename));
+  return orUndo(
+    async () => {
+      await tasksOf(file).call('create', 'qcow2', { file: file.spec.id }, { size: base.size });
+      const overlay = { ...OPTIONS, driver: 'qcow2', file: file.name, backing: base.name };
+      return nodes.add(overlay as BlockdevOptions, placement);
+    },
+    () => nodes.collect(file),
+  );
+}
