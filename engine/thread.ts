@@ -1,6 +1,7 @@
 import type { Logger } from '../config/logger.js';
 import type { IoBuffer } from './aio/buffer.js';
 import type { AioContext } from './aio/context.js';
+import type { CodecTask } from './codecs.js';
 
 /** The size of a spill-over buffer, and of the largest FUSE request. */
 export const SPILL_BUFFER_BYTES = 1024 * 1024;
@@ -38,6 +39,8 @@ export interface ThreadPort {
   /** Rings every IOThread's doorbell, this one's too, so that each looks again at what it waits for. */
   wakeAll(): void;
   readonly spill: SpillSource;
+  /** Runs a task on the CPU pool. */
+  compute(task: CodecTask): Promise<number[]>;
 }
 
 /** The IOThread that a node or an export's server runs on. */

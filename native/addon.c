@@ -1,6 +1,7 @@
 #include "addon.h"
 
 NAPI_MODULE_INIT() {
+  export_codec(env, exports);
   export_memory(env, exports);
   export_pool(env, exports);
   export_ring(env, exports);

@@ -31,6 +31,7 @@ const { status, error } = spawnSync(
     ...(process.env.CFLAGS?.split(/\s+/).filter(Boolean) ?? []),
     ...['-I', headers, '-o', `${output}.new`],
     ...sources.map((name) => join(sourceFolder, name)),
+    '-ldl',
   ],
   { stdio: 'inherit' },
 );

@@ -33,6 +33,11 @@ interface Native {
   isZero(address: number, length: number): 0 | 1;
   releasePages(address: number, length: number): Outcome;
 
+  // Each returns the bytes produced: 0 for damaged input or too little room, and -ENOENT without its library.
+  inflateRaw(input: Uint8Array, output: Uint8Array): Outcome;
+  zstdCompress(input: Uint8Array, output: Uint8Array): Outcome;
+  zstdExpand(input: Uint8Array, output: Uint8Array): Outcome;
+
   createEventFd(): Outcome;
   signalEventFd(fd: number): Outcome;
   clearEventFd(fd: number): Outcome;

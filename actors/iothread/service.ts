@@ -12,6 +12,7 @@ import { Doorbells, SUPERVISOR_INDEX } from '../doorbells.js';
 import { Mailbox } from '../mailbox.js';
 import { DiskCall, type PeerSetup, type ThreadSetup } from '../messages.js';
 import { spillBufferAt } from '../spill-pool.js';
+import { CpuPool } from './cpu-pool.js';
 import { createThreadLogger, notify } from './notices.js';
 import { PeerLink } from './peer-link.js';
 import { SpillBorrower } from './spill-borrower.js';
@@ -41,8 +42,10 @@ export class IoThreadService {
       this.serveDisk(call, args).then(() => []),
     );
     this.spillMemory = IoBuffer.fromRecord(setup.spillMemory);
+    const cpuPool = new CpuPool();
     const port: ThreadPort = {
       index: setup.index,
+      compute: (task) => cpuPool.run(task),
       callHome: (home, call) =>
         home === setup.index ? this.nodes.serve(call) : this.peers.get(home)!.call(call),
       spill: new SpillBorrower(supervisor, this.spillMemory),

@@ -1,0 +1,68 @@
+import { EngineError } from '../../../config/errors.js';
+import type { OptionsOf } from '../../../config/schemas/blockdev.js';
+import type { DriverContext, DriverDefinition } from '../../block/driver.js';
+import { CorruptImageError, type ImageFile, imageFileOf } from '../../block/image-file.js';
+import { MappedDriver, type MappedShared } from '../../block/mapped/driver.js';
+import { openMappedImage } from '../../block/mapped/home.js';
+import { alignDown } from '../../block/offsets.js';
+import { resolveCacheSizes } from './cache-sizes.js';
+import { openFormat } from './format.js';
+import { SECTOR_BYTES } from './geometry.js';
+import { geometryOf, type Header, Incompatible, readHeader } from './header.js';
+import { OpenImage } from './image.js';
+
+type Context = DriverContext<OptionsOf<'qcow2'>>;
+
+function checkUsable({ children, options }: Context, file: ImageFile, header: Header, writable: boolean): void {
+  if (header.encryption !== 'none') {
+    throw new EngineError('ENOTSUP', `${file.name} is encrypted (${header.encryption}), which is not supported.`);
+  }
+  if (writable && header.incompatible & Incompatible.corrupt) {
+    throw new CorruptImageError(file, 'it is marked so. Repair it with "engine img check -r all", or open it read-only');
+  }
+  if (((header.incompatible & Incompatible.dataFile) !== 0n) !== (children['data-file'] !== undefined)) {
+    const problem = children['data-file'] ? 'has no external data file. Leave out' : 'has an external data file. Name it with';
+    throw new EngineError('EINVAL', `${file.name} ${problem} the data-file option.`);
+  }
+  if (options['lazy-refcounts'] === true && header.version === 2) {
+    throw new EngineError('EINVAL', `${file.name} is a version 2 image, which cannot have lazy refcounts.`);
+  }
+}
+
+async function open(context: Context): Promise<{ driver: MappedDriver; shared: MappedShared }> {
+  const { thread, options, settings, children } = context;
+  const nodes = { file: children.file!, dataFile: children['data-file'] };
+  const file = imageFileOf(nodes.file, thread.aio.buffers);
+  const writable = !settings.readOnly && !nodes.file.readOnly && nodes.dataFile?.readOnly !== true;
+  let header = await readHeader(file);
+  checkUsable(context, file, header, writable);
+  const { clusterBytes, subclusterBytes } = geometryOf(header);
+  const sizes = resolveCacheSizes(options, clusterBytes);
+  if (writable && header.incompatible & Incompatible.dirty) {
+    thread.log.warn({}, `${file.name} was not closed cleanly. Repairing its refcounts`);
+    await (await import('./repair.js')).repairImage(file);
+    header = await readHeader(file);
+  }
+  const writerOptions = {
+    isOverlay: header.backingName !== undefined || children.backing !== undefined,
+    passesDiscards: options['pass-discard-request'] ?? settings.unmap,
+  };
+  return openMappedImage(context, {
+    size: alignDown(header.size, SECTOR_BYTES),
+    publishedBytes: sizes.l2HalfBytes,
+    layout: {
+      clusterBytes,
+      granuleBytes: subclusterBytes,
+      dataRole: nodes.dataFile === undefined ? 'file' : 'data-file',
+      codec: header.compression === 'zlib' ? 'deflate' : 'zstd',
+    },
+    openFormat: (host) => openFormat(new OpenImage(thread, host, header, nodes, writable), sizes, writerOptions),
+  });
+}
+
+export const qcow2: DriverDefinition<OptionsOf<'qcow2'>, MappedShared> = {
+  childRoles: ['file', 'data-file', 'backing'],
+  childAccess: (role, _access, node) => ({ read: true, write: role !== 'backing' && !node.readOnly, exclusive: true }),
+  open,
+  attach: (context, shared) => new MappedDriver(context, shared),
+};
