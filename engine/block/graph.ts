@@ -64,7 +64,9 @@ export class GraphNode implements NodeUser {
   async claimChildren(): Promise<void> {
     const { access } = this;
     for (const [role, child] of this.children) {
-      await child.claim(this, this.definition.childAccess?.(role, access, this.settings) ?? access);
+      const wanted = this.definition.childAccess?.(role, access, this.settings) ?? access;
+      const fallsBack = this.settings.autoReadOnly && child.readOnly;
+      await child.claim(this, fallsBack ? { ...wanted, write: false } : wanted);
     }
   }
 

@@ -54,7 +54,7 @@ export class Decompressor {
   read(offset: number, buffer: IoBuffer): Promise<void> {
     const end = offset + buffer.length;
     return concurrently(PARALLEL_BATCHES, async (add) => {
-      for (let at = offset; at < end; ) {
+      for (let at = offset; at < end;) {
         const next = Math.min(end, alignUp(at + 1, this.batchBytes));
         await add(this.readBatch(at, buffer.slice(at - offset, next - at)));
         at = next;
@@ -71,7 +71,9 @@ export class Decompressor {
   private async readBatch(offset: number, buffer: IoBuffer): Promise<void> {
     const { clusterBytes } = this.driver.layout;
     const end = offset + buffer.length;
-    const clusters = await this.findClusters(offset, end, (at, length) => this.driver.read(at, buffer.slice(at - offset, length)));
+    const clusters = await this.findClusters(offset, end, (at, length) =>
+      this.driver.read(at, buffer.slice(at - offset, length)),
+    );
     this.expandMissing(clusters);
     const places = clusters.map(({ hostOffset }) => this.byHostOffset.get(hostOffset)!);
     for (const { batch } of places) batch.users++;
@@ -81,19 +83,27 @@ export class Decompressor {
         if (failure !== undefined) throw failure;
         const { guestOffset } = clusters[position]!;
         const [from, to] = [Math.max(offset, guestOffset), Math.min(end, guestOffset + clusterBytes)];
-        buffer.copyFrom(batch.output.slice(index * clusterBytes + from - guestOffset, to - from), from - offset);
+        buffer.copyFrom(
+          batch.output.slice(index * clusterBytes + from - guestOffset, to - from),
+          from - offset,
+        );
       }
     } finally {
       for (const { batch } of places) this.release(batch);
     }
   }
 
-  private async findClusters(start: number, end: number, onOther?: (offset: number, length: number) => Promise<void>): Promise<Cluster[]> {
+  private async findClusters(
+    start: number,
+    end: number,
+    onOther?: (offset: number, length: number) => Promise<void>,
+  ): Promise<Cluster[]> {
     const { clusterBytes } = this.driver.layout;
     const clusters: Cluster[] = [];
-    for (let at = start; at < end; ) {
+    for (let at = start; at < end;) {
       const { kind, length, hostOffset, storedBytes = 0 } = await this.format.map(at, end - at);
-      if (kind === Kind.compressed) clusters.push({ guestOffset: alignDown(at, clusterBytes), hostOffset, storedBytes });
+      if (kind === Kind.compressed)
+        clusters.push({ guestOffset: alignDown(at, clusterBytes), hostOffset, storedBytes });
       else await onOther?.(at, length);
       at += length;
     }
@@ -104,9 +114,15 @@ export class Decompressor {
     // Requests that are in flight together arrive a little out of order.
     const isSequential = Math.abs(offset - this.lastEnd) <= 4 * (end - offset);
     this.sequentialBytes = isSequential ? this.sequentialBytes + end - offset : 0;
-    this.aheadUntil = Math.max(isSequential ? this.aheadUntil : 0, alignUp(end, this.driver.layout.clusterBytes));
+    this.aheadUntil = Math.max(
+      isSequential ? this.aheadUntil : 0,
+      alignUp(end, this.driver.layout.clusterBytes),
+    );
     this.lastEnd = end;
-    const until = Math.min(getSize(this.driver.size), end + Math.min(MAX_AHEAD_BYTES, 2 * this.sequentialBytes));
+    const until = Math.min(
+      getSize(this.driver.size),
+      end + Math.min(MAX_AHEAD_BYTES, 2 * this.sequentialBytes),
+    );
     while (this.aheadUntil < until && this.batchesAhead * this.batchBytes < MAX_AHEAD_BYTES) {
       const start = this.aheadUntil;
       this.aheadUntil = alignUp(start + 1, this.batchBytes);
@@ -131,7 +147,9 @@ export class Decompressor {
     const clusters = wanted.filter(({ hostOffset }) => !this.byHostOffset.has(hostOffset));
     if (clusters.length === 0) return undefined;
     const output = this.driver.thread.aio.buffers.take(clusters.length * this.driver.layout.clusterBytes);
-    const failures = this.expand(clusters, output).catch((error: unknown) => clusters.map(() => EngineError.from(error)));
+    const failures = this.expand(clusters, output).catch((error: unknown) =>
+      clusters.map(() => EngineError.from(error)),
+    );
     const batch: Batch = { clusters, output, failures, users: 2 };
     this.batches.add(batch);
     this.cachedBytes += output.length;
@@ -139,7 +157,9 @@ export class Decompressor {
     void failures.then((list) => {
       if (list.some((failure) => failure !== undefined)) this.drop(batch);
       this.release(batch);
-      for (const oldest of this.batches) if (this.cachedBytes > CACHE_BYTES) this.drop(oldest); else break;
+      for (const oldest of this.batches)
+        if (this.cachedBytes > CACHE_BYTES) this.drop(oldest);
+        else break;
     });
     (this.idleTimer ??= setTimeout(this.forget.bind(this), IDLE_MS).unref()).refresh();
     return batch;
@@ -152,17 +172,33 @@ export class Decompressor {
       // The length is only an upper bound, which may pass the end of the file.
       const inputLength = Math.max(0, Math.min(storedBytes, data.size - hostOffset));
       inputBytes += inputLength;
-      return { inputStart: inputBytes - inputLength, inputLength, outputStart: index * layout.clusterBytes, outputLength: layout.clusterBytes };
+      return {
+        inputStart: inputBytes - inputLength,
+        inputLength,
+        outputStart: index * layout.clusterBytes,
+        outputLength: layout.clusterBytes,
+      };
     });
     return thread.aio.buffers.borrow(inputBytes, async (input) => {
       const reads = await Promise.allSettled(
-        pieces.map(({ inputStart, inputLength }, index) => data.read(clusters[index]!.hostOffset, input.slice(inputStart, inputLength))),
+        pieces.map(({ inputStart, inputLength }, index) =>
+          data.read(clusters[index]!.hostOffset, input.slice(inputStart, inputLength)),
+        ),
       );
-      const lengths = await thread.port.compute({ codec: layout.codec!, direction: 'expand', input: input.toRecord(), output: output.toRecord(), pieces });
+      const lengths = await thread.port.compute({
+        codec: layout.codec!,
+        direction: 'expand',
+        input: input.toRecord(),
+        output: output.toRecord(),
+        pieces,
+      });
       return reads.map((read, index) => {
         if (read.status === 'rejected') return EngineError.from(read.reason);
         if (lengths[index] !== 0) return undefined;
-        return new CorruptImageError({ name: data.filename }, `the compressed data for offset ${clusters[index]!.guestOffset} is damaged`);
+        return new CorruptImageError(
+          { name: data.filename },
+          `the compressed data for offset ${clusters[index]!.guestOffset} is damaged`,
+        );
       });
     });
   }

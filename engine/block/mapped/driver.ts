@@ -13,7 +13,15 @@ import { PublishedMappings } from './published.js';
 export const PARALLEL_RUNS = 32;
 
 /** Each takes an offset, and a length or a buffer. */
-export const HomeOperation = { map: 0, readCompressed: 1, write: 2, writeCompressed: 3, clear: 4, flush: 5, resize: 6 } as const;
+export const HomeOperation = {
+  map: 0,
+  readCompressed: 1,
+  write: 2,
+  writeCompressed: 3,
+  clear: 4,
+  flush: 5,
+  resize: 6,
+} as const;
 export const CLEAR_MODES: readonly ClearMode[] = ['zero', 'unmap', 'discard'];
 
 /** What a mapped image's instances have in common. */
@@ -44,7 +52,10 @@ export class MappedDriver implements Driver {
   private readonly children: DriverContext<unknown>['children'];
   private readonly callHome: (operation: number, args: Values, buffer?: IoBuffer) => Promise<Values>;
 
-  constructor({ thread, children, callHome }: DriverContext<unknown>, { layout, size, published, epochs, can }: MappedShared) {
+  constructor(
+    { thread, children, callHome }: DriverContext<unknown>,
+    { layout, size, published, epochs, can }: MappedShared,
+  ) {
     this.thread = thread;
     this.children = children;
     this.callHome = callHome;
@@ -54,7 +65,8 @@ export class MappedDriver implements Driver {
     this.clusterSizeBytes = layout.clusterBytes;
     this.published = new PublishedMappings(published, layout.granuleBytes);
     this.epochs = new Epochs(thread, epochs);
-    if (can.compress) this.writeCompressed = (offset, buffer) => this.ask(HomeOperation.writeCompressed, offset, buffer);
+    if (can.compress)
+      this.writeCompressed = (offset, buffer) => this.ask(HomeOperation.writeCompressed, offset, buffer);
     if (can.resize) this.truncate = (bytes) => this.ask(HomeOperation.resize, bytes);
   }
 
@@ -71,7 +83,9 @@ export class MappedDriver implements Driver {
     const side = this.epochs.enter();
     try {
       const mapping = this.published.lookup(offset, buffer.length);
-      await (mapping?.length === buffer.length ? this.readRun(offset, buffer, mapping) : this.readRuns(offset, buffer));
+      await (mapping?.length === buffer.length
+        ? this.readRun(offset, buffer, mapping)
+        : this.readRuns(offset, buffer));
     } finally {
       this.epochs.leave(side);
     }
@@ -110,7 +124,10 @@ export class MappedDriver implements Driver {
     if (kind === Kind.compressed) return { length, data: true, zero: false, compressed: true };
     if (kind !== Kind.absent) return { length, data: true, zero: false, hostOffset };
     if (offset >= this.backedBytes) return { length, data: false, zero: true, absent: true };
-    const extent = await this.children.backing!.blockStatus(offset, Math.min(length, this.backedBytes - offset));
+    const extent = await this.children.backing!.blockStatus(
+      offset,
+      Math.min(length, this.backedBytes - offset),
+    );
     return { ...extent, depth: (extent.depth ?? 0) + 1 };
   }
 
@@ -133,7 +150,7 @@ export class MappedDriver implements Driver {
 
   private readRuns(offset: number, buffer: IoBuffer): Promise<void> {
     return concurrently(PARALLEL_RUNS, async (add) => {
-      for (let done = 0; done < buffer.length; ) {
+      for (let done = 0; done < buffer.length;) {
         const [at, rest] = [offset + done, buffer.length - done];
         const mapping = this.published.lookup(at, rest) ?? (await this.mapAtHome(at, rest));
         await add(this.readRun(at, buffer.slice(done, mapping.length), mapping));
@@ -145,7 +162,8 @@ export class MappedDriver implements Driver {
   private readRun(offset: number, buffer: IoBuffer, mapping: Mapping): Promise<void> {
     const { kind } = mapping;
     if (kind === Kind.compressed) return this.ask(HomeOperation.readCompressed, offset, buffer);
-    if (kind !== Kind.zero && kind !== Kind.absent) return this.checkInFile(mapping) ?? this.data.read(mapping.hostOffset, buffer);
+    if (kind !== Kind.zero && kind !== Kind.absent)
+      return this.checkInFile(mapping) ?? this.data.read(mapping.hostOffset, buffer);
     const backed = kind === Kind.zero ? 0 : Math.max(0, Math.min(buffer.length, this.backedBytes - offset));
     if (backed < buffer.length) buffer.slice(backed).zero();
     return backed === 0 ? Promise.resolve() : this.children.backing!.read(offset, buffer.slice(0, backed));
@@ -154,7 +172,9 @@ export class MappedDriver implements Driver {
   private checkInFile({ hostOffset, length }: Mapping): Promise<never> | undefined {
     const { size, filename: name } = this.data;
     if (hostOffset + length <= size) return undefined;
-    return Promise.reject(new CorruptImageError({ name }, `it is truncated, and lacks the data at offset ${hostOffset}`));
+    return Promise.reject(
+      new CorruptImageError({ name }, `it is truncated, and lacks the data at offset ${hostOffset}`),
+    );
   }
 
   private async mapAtHome(offset: number, limit: number): Promise<Mapping> {

@@ -32,7 +32,11 @@ export async function openMappedImage(
     size: createSize(size),
     published: PublishedMappings.createMemory(size, layout.granuleBytes, publishedBytes),
     epochs: Epochs.createMemory(),
-    can: { write: writer !== undefined, compress: writer?.storeCompressed !== undefined, resize: writer?.setSize !== undefined },
+    can: {
+      write: writer !== undefined,
+      compress: writer?.storeCompressed !== undefined,
+      resize: writer?.setSize !== undefined,
+    },
   };
   const driver = new MappedDriver(context, shared);
   home.start(driver, format);
@@ -73,7 +77,11 @@ class MappedHome implements FormatHost {
     this.driver.published.clear();
   }
 
-  private async serve(operation: number, [offset = 0, length = 0, mode = 0]: Values, buffer: IoBuffer): Promise<Values> {
+  private async serve(
+    operation: number,
+    [offset = 0, length = 0, mode = 0]: Values,
+    buffer: IoBuffer,
+  ): Promise<Values> {
     switch (operation) {
       case HomeOperation.map: {
         const mapping = await this.map(offset, length);

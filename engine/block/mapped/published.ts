@@ -21,7 +21,9 @@ export class PublishedMappings {
 
   static createMemory(diskBytes: number, granuleBytes: number, limitBytes: number): SharedArrayBuffer {
     const wanted = Math.max(MIN_SLOTS, 2 * Math.ceil(diskBytes / granuleBytes / PAGE_ENTRIES));
-    return new SharedArrayBuffer(Math.max(1, Math.min(wanted, Math.floor(limitBytes / SLOT_BYTES))) * SLOT_BYTES);
+    return new SharedArrayBuffer(
+      Math.max(1, Math.min(wanted, Math.floor(limitBytes / SLOT_BYTES))) * SLOT_BYTES,
+    );
   }
 
   constructor(
@@ -43,7 +45,8 @@ export class PublishedMappings {
     const skip = offset - granule * granuleBytes;
     const step = hasPlace(kind) ? granuleBytes : 0;
     let count = 1;
-    while (count * granuleBytes < skip + length && this.entryAt(granule + count) === first + count * step) count++;
+    while (count * granuleBytes < skip + length && this.entryAt(granule + count) === first + count * step)
+      count++;
     return { kind, length: Math.min(length, count * granuleBytes - skip), hostOffset: first - kind + skip };
   }
 
@@ -56,10 +59,11 @@ export class PublishedMappings {
   /** Brings a range up to date, where it is published. */
   update(offset: number, length: number, peek: Peek): void {
     const end = Math.ceil((offset + length) / this.granuleBytes);
-    for (let granule = Math.floor(offset / this.granuleBytes); granule < end; ) {
+    for (let granule = Math.floor(offset / this.granuleBytes); granule < end;) {
       const page = Math.floor(granule / PAGE_ENTRIES);
       const base = page * PAGE_ENTRIES;
-      if (this.holds(this.slotFor(page), page)) this.write(page, granule - base, Math.min(PAGE_ENTRIES, end - base), peek);
+      if (this.holds(this.slotFor(page), page))
+        this.write(page, granule - base, Math.min(PAGE_ENTRIES, end - base), peek);
       granule = base + PAGE_ENTRIES;
     }
   }
@@ -79,7 +83,10 @@ export class PublishedMappings {
 
   private holds(slot: number, page: number): boolean {
     const { words } = this;
-    return Atomics.load(words, slot + Slot.pageLow) === (page | 0) && Atomics.load(words, slot + Slot.pageHigh) === ((page / TWO_TO_32) | 0);
+    return (
+      Atomics.load(words, slot + Slot.pageLow) === (page | 0) &&
+      Atomics.load(words, slot + Slot.pageHigh) === ((page / TWO_TO_32) | 0)
+    );
   }
 
   private entryAt(granule: number): number {
@@ -99,7 +106,7 @@ export class PublishedMappings {
     Atomics.add(words, slot + Slot.version, 1);
     words[slot + Slot.pageLow] = page;
     words[slot + Slot.pageHigh] = page / TWO_TO_32;
-    for (let index = first; index < end; ) {
+    for (let index = first; index < end;) {
       const mapping = peek((page * PAGE_ENTRIES + index) * granuleBytes, (end - index) * granuleBytes);
       const count = Math.floor((mapping?.length ?? 0) / granuleBytes);
       const placed = count > 0 && hasPlace(mapping!.kind);

@@ -41,7 +41,10 @@ export class TableCache {
     private readonly buffers: BufferPool,
     private readonly source: TableSource,
   ) {
-    this.capacity = Math.max(MIN_SLICES, Math.floor(source.limitBytes / Math.max(PAGE_BYTES, source.sliceBytes)));
+    this.capacity = Math.max(
+      MIN_SLICES,
+      Math.floor(source.limitBytes / Math.max(PAGE_BYTES, source.sliceBytes)),
+    );
   }
 
   get hasChanges(): boolean {
@@ -74,7 +77,8 @@ export class TableCache {
     this.clean.delete(key);
     this.dirty.set(key, slice);
     // A failure comes up again in the next flush.
-    if (this.dirty.size === Math.ceil(this.capacity * DIRTY_SHARE)) this.source.writeBack().catch(() => undefined);
+    if (this.dirty.size === Math.ceil(this.capacity * DIRTY_SHARE))
+      this.source.writeBack().catch(() => undefined);
   }
 
   takeChanges(): TableChanges {
@@ -111,7 +115,10 @@ export class TableCache {
 
   /** Undefined if there is no room. */
   private load(key: number): Slice | undefined {
-    const buffer = this.clean.size + this.dirty.size < this.capacity ? this.buffers.take(this.source.sliceBytes) : this.evict();
+    const buffer =
+      this.clean.size + this.dirty.size < this.capacity
+        ? this.buffers.take(this.source.sliceBytes)
+        : this.evict();
     if (buffer === undefined) return undefined;
     const slice: Slice = { key, buffer, bytes: buffer.bytes(), pins: 0, loading: undefined };
     this.clean.set(key, slice);
@@ -127,7 +134,8 @@ export class TableCache {
   }
 
   private evict(): IoBuffer | undefined {
-    for (const { key, buffer, pins } of this.clean.values()) if (pins === 0 && this.clean.delete(key)) return buffer;
+    for (const { key, buffer, pins } of this.clean.values())
+      if (pins === 0 && this.clean.delete(key)) return buffer;
     return undefined;
   }
 

@@ -59,12 +59,17 @@ export class MappedWriter {
     const { clusterBytes } = this.driver.layout;
     const end = offset + buffer.length;
     if (offset % clusterBytes !== 0 || (end % clusterBytes !== 0 && end !== this.limit)) {
-      throw new EngineError('EINVAL', `A compressed write must cover whole clusters of ${clusterBytes} bytes.`);
+      throw new EngineError(
+        'EINVAL',
+        `A compressed write must cover whole clusters of ${clusterBytes} bytes.`,
+      );
     }
     const batchBytes = Math.max(clusterBytes, COMPRESSION_BATCH_BYTES);
     await concurrently(PARALLEL_COMPRESSIONS, async (add) => {
       for (let done = 0; done < buffer.length; done += batchBytes) {
-        await add(this.compressBatch(offset + done, buffer.slice(done, Math.min(batchBytes, buffer.length - done))));
+        await add(
+          this.compressBatch(offset + done, buffer.slice(done, Math.min(batchBytes, buffer.length - done))),
+        );
       }
     });
   }
@@ -100,7 +105,7 @@ export class MappedWriter {
   private allocateRuns(offset: number, buffer: IoBuffer, inPlace: [IoBuffer, Mapping][]): Promise<void> {
     const { clusterBytes } = this.driver.layout;
     return concurrently(PARALLEL_RUNS, async (add) => {
-      for (let done = 0; done < buffer.length; ) {
+      for (let done = 0; done < buffer.length;) {
         const [at, rest] = [offset + done, buffer.length - done];
         const mapping = await this.map(at, rest);
         let { length } = mapping;
@@ -155,18 +160,26 @@ export class MappedWriter {
   private async clearRange(start: number, end: number, mode: ClearMode): Promise<void> {
     const { granuleBytes, clusterBytes } = this.driver.layout;
     const wholeEnd = end === this.limit ? alignUp(end, clusterBytes) : alignDown(end, granuleBytes);
-    for (let at = start; at < end; ) {
+    for (let at = start; at < end;) {
       const isWhole = at % granuleBytes === 0 && at < wholeEnd;
-      const cleared = isWhole ? await this.locked(at, wholeEnd - at, () => this.format.clear(at, wholeEnd - at, mode)) : 0;
-      const next = cleared > 0 ? at + cleared : Math.min(end, alignUp(at + 1, isWhole ? clusterBytes : granuleBytes));
-      if (cleared === 0 && mode !== 'discard') await this.zeroWhatShows(at, next, (from, to) => this.writeZeroes(from, to));
+      const cleared = isWhole
+        ? await this.locked(at, wholeEnd - at, () => this.format.clear(at, wholeEnd - at, mode))
+        : 0;
+      const next =
+        cleared > 0 ? at + cleared : Math.min(end, alignUp(at + 1, isWhole ? clusterBytes : granuleBytes));
+      if (cleared === 0 && mode !== 'discard')
+        await this.zeroWhatShows(at, next, (from, to) => this.writeZeroes(from, to));
       at = next;
     }
   }
 
   /** Calls `zero` for each run of a range that does not already read as zeroes. */
-  private async zeroWhatShows(start: number, end: number, zero: (start: number, end: number) => Promise<void>): Promise<void> {
-    for (let at = start; at < end; ) {
+  private async zeroWhatShows(
+    start: number,
+    end: number,
+    zero: (start: number, end: number) => Promise<void>,
+  ): Promise<void> {
+    for (let at = start; at < end;) {
       const mapping = await this.map(at, end - at);
       const { backedBytes, layout } = this.driver;
       const shownEnd = mapping.kind === Kind.absent ? alignUp(backedBytes, layout.clusterBytes) : end;
@@ -196,14 +209,23 @@ export class MappedWriter {
         direction: 'compress',
         input: input.toRecord(),
         output: output.toRecord(),
-        pieces: starts.map((start) => ({ inputStart: start, inputLength: clusterBytes, outputStart: start, outputLength: clusterBytes - 1 })),
+        pieces: starts.map((start) => ({
+          inputStart: start,
+          inputLength: clusterBytes,
+          outputStart: start,
+          outputLength: clusterBytes - 1,
+        })),
       });
       await concurrently(PARALLEL_RUNS, async (add) => {
         for (const [index, start] of starts.entries()) {
           const stored = output.slice(start, lengths[index]);
           const plain = data.slice(start, Math.min(clusterBytes, data.length - start));
           const at = offset + start;
-          await add(stored.length === 0 ? this.write(at, plain) : this.locked(at, clusterBytes, () => this.format.storeCompressed!(at, stored)));
+          await add(
+            stored.length === 0
+              ? this.write(at, plain)
+              : this.locked(at, clusterBytes, () => this.format.storeCompressed!(at, stored)),
+          );
         }
       });
     });
