@@ -69,11 +69,8 @@ export const qcow2Options = z.strictObject({
   get file(): ChildSchema {
     return child('The node that holds the image');
   },
-  get backing(): z.ZodOptional<z.ZodUnion<readonly [z.ZodString, typeof blockdevOptions, z.ZodNull]>> {
-    return z
-      .union([nodeReference, blockdevOptions, z.null()])
-      .optional()
-      .describe('The node beneath, or null for none (default: the file that the image names)');
+  get backing(): z.ZodOptional<BackingSchema> {
+    return backing();
   },
   get 'data-file'(): z.ZodOptional<ChildSchema> {
     return child('The node that holds the data of an image with an external data file').optional();
@@ -100,14 +97,23 @@ export const blockdevOptions = z.discriminatedUnion('driver', [
   fileOptions,
   hostDeviceOptions,
   nullOptions,
+  qcow2Options,
   rawOptions,
 ]);
 
 type ChildSchema = z.ZodUnion<readonly [z.ZodString, typeof blockdevOptions]>;
+type BackingSchema = z.ZodUnion<readonly [z.ZodString, typeof blockdevOptions, z.ZodNull]>;
 
 /** A child node: the name of an existing one, or the options of a new one. */
 function child(description: string): ChildSchema {
   return z.union([nodeReference, blockdevOptions]).describe(description);
+}
+
+function backing(): z.ZodOptional<BackingSchema> {
+  return z
+    .union([nodeReference, blockdevOptions, z.null()])
+    .optional()
+    .describe('The node beneath, or null for none (default: the file that the image names)');
 }
 
 export type BlockdevOptions = z.infer<typeof blockdevOptions>;

@@ -59,14 +59,21 @@ export class Allocator {
     return this.mutex.run(async () => {
       const { geometry } = this.image;
       let offset = this.compressedTail;
-      if (offset !== undefined && (await this.refcounts.get(geometry.clusterAt(offset))) >= geometry.maxRefcount) offset = undefined;
+      if (
+        offset !== undefined &&
+        (await this.refcounts.get(geometry.clusterAt(offset))) >= geometry.maxRefcount
+      )
+        offset = undefined;
       const clusterEnd = offset === undefined ? undefined : alignUp(offset, geometry.clusterBytes);
       if (offset === undefined || offset + length > clusterEnd!) {
         const { hostOffset } = await this.claim(1);
         if (offset === undefined || hostOffset !== clusterEnd) offset = hostOffset;
       }
       if (!geometry.isClusterAligned(offset)) {
-        await this.refcounts.update({ first: geometry.clusterAt(offset), count: 1 }, (refcount) => refcount + 1);
+        await this.refcounts.update(
+          { first: geometry.clusterAt(offset), count: 1 },
+          (refcount) => refcount + 1,
+        );
       }
       this.compressedTail = geometry.isClusterAligned(offset + length) ? undefined : offset + length;
       return offset;
@@ -82,7 +89,8 @@ export class Allocator {
       await this.refcounts.update(release, (refcount, cluster) => {
         if (refcount === 0) throw image.fail(`cluster ${cluster} was in use, but its refcount is 0`);
         if (refcount > 1) return refcount - 1;
-        if (!release.metadata && image.metadata.has(cluster)) throw image.fail(`cluster ${cluster} is both data and a table`);
+        if (!release.metadata && image.metadata.has(cluster))
+          throw image.fail(`cluster ${cluster} is both data and a table`);
         image.metadata.delete(cluster);
         if (image.geometry.clusterAt(this.compressedTail ?? -1) === cluster) this.compressedTail = undefined;
         const last = freed.at(-1);
@@ -124,8 +132,12 @@ export class Allocator {
     const run = this.takeFreed(count) ?? (await this.search(count, slices));
     if (run === undefined) return undefined;
     const { image } = this;
-    const [hostOffset, length] = [run.first * image.geometry.clusterBytes, run.count * image.geometry.clusterBytes];
-    if (image.holdsMetadata(hostOffset, length)) throw image.fail(`a table near offset ${hostOffset} has a refcount of 0`);
+    const [hostOffset, length] = [
+      run.first * image.geometry.clusterBytes,
+      run.count * image.geometry.clusterBytes,
+    ];
+    if (image.holdsMetadata(hostOffset, length))
+      throw image.fail(`a table near offset ${hostOffset} has a refcount of 0`);
     // A crash can leave refcounts, and gaps between them, past the end of the file.
     await this.frontier.space.provide(hostOffset, hostOffset + length);
     await this.refcounts.update(run, () => 1);
@@ -153,7 +165,9 @@ export class Allocator {
     if (this.passesDiscards) {
       const offset = first * geometry.clusterBytes;
       // Only a hint, and the clusters are free either way.
-      await nodes.file.discard(offset, Math.min(count * geometry.clusterBytes, nodes.file.size - offset)).catch(() => undefined);
+      await nodes.file
+        .discard(offset, Math.min(count * geometry.clusterBytes, nodes.file.size - offset))
+        .catch(() => undefined);
     }
     // The search will come by the rest.
     if (first < this.searchFrom) this.freed.push({ first, count: Math.min(count, this.searchFrom - first) });

@@ -18,7 +18,10 @@ export function resolveCacheSizes(options: OptionsOf<'qcow2'>, clusterBytes: num
   let { 'l2-cache-size': l2, 'refcount-cache-size': refcount } = options;
   if (total !== undefined) {
     if (l2 !== undefined && refcount !== undefined) {
-      throw new EngineError('EINVAL', 'Give at most two of cache-size, l2-cache-size and refcount-cache-size.');
+      throw new EngineError(
+        'EINVAL',
+        'Give at most two of cache-size, l2-cache-size and refcount-cache-size.',
+      );
     }
     if ((l2 ?? refcount ?? 0) > total) {
       throw new EngineError('EINVAL', 'Neither l2-cache-size nor refcount-cache-size may exceed cache-size.');
@@ -27,7 +30,10 @@ export function resolveCacheSizes(options: OptionsOf<'qcow2'>, clusterBytes: num
     l2 ??= total - refcount;
   }
   if (slice !== undefined && (slice < SECTOR_BYTES || slice > clusterBytes || (slice & (slice - 1)) !== 0)) {
-    throw new EngineError('EINVAL', `l2-cache-entry-size must be a power of two from 512 to the cluster size, ${clusterBytes}.`);
+    throw new EngineError(
+      'EINVAL',
+      `l2-cache-entry-size must be a power of two from 512 to the cluster size, ${clusterBytes}.`,
+    );
   }
   return {
     l2HalfBytes: (l2 ?? Default.l2Bytes) / 2,

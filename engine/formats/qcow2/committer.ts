@@ -108,7 +108,10 @@ export class Committer {
       const hasReleases = this.pending.length + this.committed.length > 0;
       if (!this.mapsDifferently && !this.refcounts.hasChanges && !hasReleases) return;
       this.flush().catch((error: unknown) => {
-        this.image.log.warn({}, EngineError.from(error, `Cannot write the tables of ${this.image.file.name}`).message);
+        this.image.log.warn(
+          {},
+          EngineError.from(error, `Cannot write the tables of ${this.image.file.name}`).message,
+        );
       });
     }, delayMs).unref();
   }
@@ -131,7 +134,11 @@ export class Committer {
       }),
       // A new L2 table was zeroed or copied when it was made, so its slices and its L1 entry need no order.
       [...this.sliceWrites(tables, slices), ...this.pointerWrites(l1)],
-      this.headerWrites('sizeAndL1', { size: this.size, l1Offset: tables.pointers.hostOffset, l1EntryCount: tables.pointers.entryCount }),
+      this.headerWrites('sizeAndL1', {
+        size: this.size,
+        l1Offset: tables.pointers.hostOffset,
+        l1EntryCount: tables.pointers.entryCount,
+      }),
     ];
     let written = false;
     try {
@@ -169,12 +176,17 @@ export class Committer {
   }
 
   private pointerWrites({ writes }: PointerChanges): Write[] {
-    return writes.map(({ offset, bytes }) => () => this.image.file.write(offset, bytes));
+    return writes.map(
+      ({ offset, bytes }) =>
+        () =>
+          this.image.file.write(offset, bytes),
+    );
   }
 
   private headerWrites(group: 'refcountTable' | 'sizeAndL1', fields: Record<string, number>): Write[] {
     const { header, file } = this.image;
-    if (Object.entries(fields).every(([name, value]) => header[name as keyof typeof header] === value)) return [];
+    if (Object.entries(fields).every(([name, value]) => header[name as keyof typeof header] === value))
+      return [];
     return [
       async () => {
         await writeHeaderFields(file, { ...header, ...fields }, group);

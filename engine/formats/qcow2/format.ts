@@ -5,21 +5,39 @@ import { Committer } from './committer.js';
 import { Frontier } from './frontier.js';
 import { Autoclear, writeHeaderFields } from './header.js';
 import type { OpenImage } from './image.js';
-import { checkNotTruncated, claimOtherMetadata, findFrontier, readL1Table, readRefcountTable } from './inspect.js';
+import {
+  checkNotTruncated,
+  claimOtherMetadata,
+  findFrontier,
+  readL1Table,
+  readRefcountTable,
+} from './inspect.js';
 import { L2Tables } from './l2-tables.js';
 import { Refcounts } from './refcounts.js';
 import { Qcow2Writer, type WriterOptions } from './writer.js';
 
 /** Reads and checks an image's tables, and puts its parts together. */
-export async function openFormat(image: OpenImage, sizes: CacheSizes, options: WriterOptions): Promise<MappedFormat> {
+export async function openFormat(
+  image: OpenImage,
+  sizes: CacheSizes,
+  options: WriterOptions,
+): Promise<MappedFormat> {
   // Nothing changes a table, and so nothing asks for a write-back, before there is a committer.
   let committer: Committer | undefined;
   const writeBack = (): Promise<void> => committer!.writeBack();
   const l1 = await readL1Table(image);
-  const tables = new L2Tables(image, l1, { sliceBytes: sizes.l2SliceBytes, limitBytes: sizes.l2HalfBytes, writeBack });
+  const tables = new L2Tables(image, l1, {
+    sliceBytes: sizes.l2SliceBytes,
+    limitBytes: sizes.l2HalfBytes,
+    writeBack,
+  });
   let refcounts: Refcounts | undefined;
   const readRefcounts = async (): Promise<Refcounts> =>
-    (refcounts = new Refcounts(image, await readRefcountTable(image), { sliceBytes: sizes.refcountSliceBytes, limitBytes: sizes.refcountBytes, writeBack }));
+    (refcounts = new Refcounts(image, await readRefcountTable(image), {
+      sliceBytes: sizes.refcountSliceBytes,
+      limitBytes: sizes.refcountBytes,
+      writeBack,
+    }));
   const format: MappedFormat = {
     map: (offset, length) => tables.map(offset, length),
     peek: (offset, length) => tables.peek(offset, length),

@@ -41,7 +41,8 @@ export class Frontier {
       await image.file.write((start + position) * clusterBytes, this.buildBlock(index, start, plan.end));
     }
     // From here on nothing awaits, so a commit sees all of it or none.
-    if (plan.tableClusters > 0) this.moveTable((start + plan.blocks.length) * clusterBytes, plan.tableClusters * clusterBytes);
+    if (plan.tableClusters > 0)
+      this.moveTable((start + plan.blocks.length) * clusterBytes, plan.tableClusters * clusterBytes);
     for (const [position, index] of plan.blocks.entries()) {
       refcounts.pointers.set(index, (start + position) * clusterBytes, false);
       image.metadata.add(start + position);
@@ -71,9 +72,14 @@ export class Frontier {
     const { entryCount } = this.refcounts.pointers;
     if (blockCount <= entryCount) return 0;
     if (blockCount * POINTER_BYTES > Limit.refcountTableBytes) {
-      throw new EngineError('EFBIG', `${this.image.file.name} cannot grow: its refcount table has reached the limit of 8 MiB.`);
+      throw new EngineError(
+        'EFBIG',
+        `${this.image.file.name} cannot grow: its refcount table has reached the limit of 8 MiB.`,
+      );
     }
-    return this.image.geometry.clustersFor(Math.min(Limit.refcountTableBytes, Math.max(blockCount, 2 * entryCount) * POINTER_BYTES));
+    return this.image.geometry.clustersFor(
+      Math.min(Limit.refcountTableBytes, Math.max(blockCount, 2 * entryCount) * POINTER_BYTES),
+    );
   }
 
   /** A block that counts its share of the clusters from `start` to `end` once. */

@@ -36,7 +36,11 @@ export class OpenImage {
 
   holdsMetadata(offset: number, length: number): boolean {
     const { geometry } = this;
-    for (let cluster = geometry.clusterAt(offset); cluster < geometry.clustersFor(offset + length); cluster++) {
+    for (
+      let cluster = geometry.clusterAt(offset);
+      cluster < geometry.clustersFor(offset + length);
+      cluster++
+    ) {
       if (this.metadata.has(cluster)) return true;
     }
     return false;
@@ -50,7 +54,10 @@ export class OpenImage {
   /** Reports damage found while running. Returns the error for the request that found it. */
   fail(problem: string): CorruptImageError {
     if (!this.writable) return new CorruptImageError(this.file, problem);
-    const error = new CorruptImageError(this.file, `${problem}. It takes no more writes. Repair it with "engine img check -r all"`);
+    const error = new CorruptImageError(
+      this.file,
+      `${problem}. It takes no more writes. Repair it with "engine img check -r all"`,
+    );
     if (this.damage === undefined) {
       this.damage = error;
       this.host.halt(error);

@@ -30,17 +30,23 @@ export async function claimOtherMetadata(image: OpenImage): Promise<void> {
   const { snapshots, tableBytes } = await readSnapshots(file, header);
   claim(image, 'snapshot table', header.snapshotsOffset, tableBytes);
   for (const { l1Offset, l1EntryCount } of snapshots) {
-    if (l1EntryCount * POINTER_BYTES > Limit.l1Bytes) throw new CorruptImageError(file, "a snapshot's L1 table is too large");
+    if (l1EntryCount * POINTER_BYTES > Limit.l1Bytes)
+      throw new CorruptImageError(file, "a snapshot's L1 table is too large");
     claim(image, "snapshot's L1 table", l1Offset, l1EntryCount * POINTER_BYTES);
   }
 }
 
 /** Returns the cluster after the last one in use, once sure that no data lies beyond it or beyond the file's end. */
-export async function findFrontier(image: OpenImage, l1: PointerTable, refcounts: Refcounts): Promise<number> {
+export async function findFrontier(
+  image: OpenImage,
+  l1: PointerTable,
+  refcounts: Refcounts,
+): Promise<number> {
   const { geometry, file, nodes } = image;
   const frontier = await refcounts.findEnd();
   for (const cluster of image.metadata) {
-    if (cluster >= frontier) throw new CorruptImageError(file, `its refcounts miss some of its own tables. ${REPAIR_HINT}`);
+    if (cluster >= frontier)
+      throw new CorruptImageError(file, `its refcounts miss some of its own tables. ${REPAIR_HINT}`);
   }
   // A crash leaves such a mismatch harmlessly. So do truncation and lost refcounts, which writing would make worse.
   const endsInTable = frontier === geometry.clustersFor(file.size) && image.metadata.has(frontier - 1);
@@ -51,7 +57,11 @@ export async function findFrontier(image: OpenImage, l1: PointerTable, refcounts
 }
 
 /** For a read-only image, whose refcounts do not matter except as a sign that the file was cut short. */
-export async function checkNotTruncated(image: OpenImage, l1: PointerTable, readRefcounts: () => Promise<Refcounts>): Promise<void> {
+export async function checkNotTruncated(
+  image: OpenImage,
+  l1: PointerTable,
+  readRefcounts: () => Promise<Refcounts>,
+): Promise<void> {
   let frontier = Infinity;
   try {
     frontier = await (await readRefcounts()).findEnd();
@@ -61,14 +71,21 @@ export async function checkNotTruncated(image: OpenImage, l1: PointerTable, read
   if (frontier > image.geometry.clustersFor(image.file.size)) await checkDataInside(image, l1, Infinity);
 }
 
-async function readPointers(image: OpenImage, name: string, offset: number, length: number, target: string): Promise<PointerTable> {
+async function readPointers(
+  image: OpenImage,
+  name: string,
+  offset: number,
+  length: number,
+  target: string,
+): Promise<PointerTable> {
   claim(image, name, offset, length);
   const table = new PointerTable(offset, await image.file.read(offset, length));
   let count = 0;
   for (const [, pointer] of table.entries()) {
     claim(image, target, pointer, image.geometry.clusterBytes);
     // Without this, many pointers to one cluster would make a small file slow to check.
-    if (++count > image.geometry.clustersFor(image.file.size)) throw new CorruptImageError(image.file, `its ${name} repeats itself`);
+    if (++count > image.geometry.clustersFor(image.file.size))
+      throw new CorruptImageError(image.file, `its ${name} repeats itself`);
   }
   return table;
 }
@@ -83,7 +100,8 @@ function claim(image: OpenImage, name: string, offset: number, length: number): 
   if (offset + length > image.file.size) refuse('lies past the end of the file, which may be truncated');
   if (!image.writable) return;
   if (image.holdsMetadata(offset, length)) refuse(`overlaps another table. ${REPAIR_HINT}`);
-  if (image.metadata.size > MAX_METADATA_CLUSTERS) refuse(`is beyond the limit of ${MAX_METADATA_CLUSTERS} clusters of tables`);
+  if (image.metadata.size > MAX_METADATA_CLUSTERS)
+    refuse(`is beyond the limit of ${MAX_METADATA_CLUSTERS} clusters of tables`);
   image.noteMetadata(offset, length);
 }
 
@@ -96,11 +114,18 @@ async function checkDataInside(image: OpenImage, l1: PointerTable, usedBytes: nu
       const entry = readL2Entry(geometry, table, position * geometry.l2EntryBytes);
       if (entry.compressedBytes === 0 && !hasHostCluster(entry)) continue;
       const guestOffset = index * geometry.l2SpanBytes + position * geometry.clusterBytes;
-      const neededBytes = Math.min((32 - Math.clz32(entry.allocated)) * geometry.subclusterBytes, header.size - guestOffset);
+      const neededBytes = Math.min(
+        (32 - Math.clz32(entry.allocated)) * geometry.subclusterBytes,
+        header.size - guestOffset,
+      );
       if (entry.hostOffset + Math.max(1, neededBytes) > file.size) {
         throw new CorruptImageError(file, `it is truncated, and lacks the data for offset ${guestOffset}`);
       }
-      if (entry.hostOffset >= usedBytes) throw new CorruptImageError(file, `its refcounts miss the data for offset ${guestOffset}. ${REPAIR_HINT}`);
+      if (entry.hostOffset >= usedBytes)
+        throw new CorruptImageError(
+          file,
+          `its refcounts miss the data for offset ${guestOffset}. ${REPAIR_HINT}`,
+        );
     }
   }
 }

@@ -8,8 +8,12 @@ const MAX_EMPTY_TABLES = 4096;
 
 /** Finds where the disk's bytes lie, and changes that. It trusts no entry that it has not checked. */
 export class L2Tables extends SlicedTables {
-  private readonly sliceSpanBytes = (this.sliceBytes / this.image.geometry.l2EntryBytes) * this.image.geometry.clusterBytes;
-  private readonly kindOfImage = { version: this.image.header.version, hasDataFile: this.image.nodes.dataFile !== undefined };
+  private readonly sliceSpanBytes =
+    (this.sliceBytes / this.image.geometry.l2EntryBytes) * this.image.geometry.clusterBytes;
+  private readonly kindOfImage = {
+    version: this.image.header.version,
+    hasDataFile: this.image.nodes.dataFile !== undefined,
+  };
 
   hasTable(offset: number): boolean {
     return this.pointers.offsetAt(this.image.geometry.l1IndexAt(offset)) !== 0;
@@ -99,7 +103,12 @@ export class L2Tables extends SlicedTables {
     if (typeof entry === 'string') return entry;
     if (entry.compressedBytes > 0) {
       const rest = Math.min(limit, clusterStart + clusterBytes) - offset;
-      return { kind: Kind.compressed, length: rest, hostOffset: entry.hostOffset, storedBytes: entry.compressedBytes };
+      return {
+        kind: Kind.compressed,
+        length: rest,
+        hostOffset: entry.hostOffset,
+        storedBytes: entry.compressedBytes,
+      };
     }
     const kind = kindOf(entry, Math.floor((offset - clusterStart) / subclusterBytes));
     const placed = kind !== Kind.absent && hasHostCluster(entry);
@@ -109,7 +118,11 @@ export class L2Tables extends SlicedTables {
       if (end === clusterStart + clusterBytes) {
         entry = this.entryAt(slice, (clusterStart = end));
         if (typeof entry === 'string' || entry.compressedBytes > 0) break;
-        if (kind !== Kind.absent && (hasHostCluster(entry) !== placed || (placed && entry.hostOffset !== end + shift))) break;
+        if (
+          kind !== Kind.absent &&
+          (hasHostCluster(entry) !== placed || (placed && entry.hostOffset !== end + shift))
+        )
+          break;
       }
       if (kindOf(entry, (end - clusterStart) / subclusterBytes) !== kind) break;
     }
@@ -118,16 +131,22 @@ export class L2Tables extends SlicedTables {
 
   private entryAt(slice: Buffer, clusterStart: number): L2Entry | string {
     const entry = readL2Entry(this.image.geometry, slice, this.positionOf(clusterStart));
-    const problem = findEntryProblem(this.image.geometry, entry, this.kindOfImage) ?? this.findMisplacement(entry, clusterStart);
+    const problem =
+      findEntryProblem(this.image.geometry, entry, this.kindOfImage) ??
+      this.findMisplacement(entry, clusterStart);
     return problem === undefined ? entry : `the L2 entry for offset ${clusterStart} ${problem}`;
   }
 
   private findMisplacement(entry: L2Entry, clusterStart: number): string | undefined {
     const { hostOffset, compressedBytes } = entry;
     if (compressedBytes === 0 && !hasHostCluster(entry)) return undefined;
-    if (this.kindOfImage.hasDataFile) return hostOffset === clusterStart ? undefined : 'is not at its own offset in the data file';
-    if (hostOffset >= this.image.nodes.file.size) return 'points past the end of the file, which may be truncated';
-    return this.image.holdsMetadata(hostOffset, compressedBytes || 1) ? "points into the image's own tables" : undefined;
+    if (this.kindOfImage.hasDataFile)
+      return hostOffset === clusterStart ? undefined : 'is not at its own offset in the data file';
+    if (hostOffset >= this.image.nodes.file.size)
+      return 'points past the end of the file, which may be truncated';
+    return this.image.holdsMetadata(hostOffset, compressedBytes || 1)
+      ? "points into the image's own tables"
+      : undefined;
   }
 }
 

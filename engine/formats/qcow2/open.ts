@@ -10,18 +10,32 @@ import { openFormat } from './format.js';
 import { SECTOR_BYTES } from './geometry.js';
 import { geometryOf, type Header, Incompatible, readHeader } from './header.js';
 import { OpenImage } from './image.js';
+import { hasDataFile, qcow2Links } from './links.js';
 
 type Context = DriverContext<OptionsOf<'qcow2'>>;
 
-function checkUsable({ children, options }: Context, file: ImageFile, header: Header, writable: boolean): void {
+function checkUsable(
+  { children, options }: Context,
+  file: ImageFile,
+  header: Header,
+  writable: boolean,
+): void {
   if (header.encryption !== 'none') {
-    throw new EngineError('ENOTSUP', `${file.name} is encrypted (${header.encryption}), which is not supported.`);
+    throw new EngineError(
+      'ENOTSUP',
+      `${file.name} is encrypted (${header.encryption}), which is not supported.`,
+    );
   }
   if (writable && header.incompatible & Incompatible.corrupt) {
-    throw new CorruptImageError(file, 'it is marked so. Repair it with "engine img check -r all", or open it read-only');
+    throw new CorruptImageError(
+      file,
+      'it is marked so. Repair it with "engine img check -r all", or open it read-only',
+    );
   }
-  if (((header.incompatible & Incompatible.dataFile) !== 0n) !== (children['data-file'] !== undefined)) {
-    const problem = children['data-file'] ? 'has no external data file. Leave out' : 'has an external data file. Name it with';
+  if (hasDataFile(header) !== (children['data-file'] !== undefined)) {
+    const problem = children['data-file']
+      ? 'has no external data file. Leave out'
+      : 'has an external data file. Name it with';
     throw new EngineError('EINVAL', `${file.name} ${problem} the data-file option.`);
   }
   if (options['lazy-refcounts'] === true && header.version === 2) {
@@ -56,13 +70,20 @@ async function open(context: Context): Promise<{ driver: MappedDriver; shared: M
       dataRole: nodes.dataFile === undefined ? 'file' : 'data-file',
       codec: header.compression === 'zlib' ? 'deflate' : 'zstd',
     },
-    openFormat: (host) => openFormat(new OpenImage(thread, host, header, nodes, writable), sizes, writerOptions),
+    openFormat: (host) =>
+      openFormat(new OpenImage(thread, host, header, nodes, writable), sizes, writerOptions),
   });
 }
 
 export const qcow2: DriverDefinition<OptionsOf<'qcow2'>, MappedShared> = {
   childRoles: ['file', 'data-file', 'backing'],
-  childAccess: (role, _access, node) => ({ read: true, write: role !== 'backing' && !node.readOnly, exclusive: true }),
+  childAccess: (role, _access, settings) => ({
+    read: true,
+    write: role !== 'backing' && !settings.readOnly,
+    exclusive: true,
+  }),
+  links: qcow2Links,
+  describe: async (file) => (await import('./describe.js')).describeQcow2(file),
   open,
   attach: (context, shared) => new MappedDriver(context, shared),
 };

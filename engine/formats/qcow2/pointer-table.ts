@@ -52,7 +52,8 @@ export class PointerTable {
     const firstChanged = hostOffset === this.hostOffset ? Math.floor(this.bytes.length / SECTOR_BYTES) : 0;
     this.bytes = Buffer.concat([this.bytes], entryCount * POINTER_BYTES);
     this.hostOffset = hostOffset;
-    for (let sector = firstChanged; sector * SECTOR_BYTES < this.bytes.length; sector++) this.changedSectors.add(sector);
+    for (let sector = firstChanged; sector * SECTOR_BYTES < this.bytes.length; sector++)
+      this.changedSectors.add(sector);
   }
 
   takeChanges(): PointerChanges {

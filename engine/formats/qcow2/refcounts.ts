@@ -30,7 +30,12 @@ export class Refcounts extends SlicedTables {
       const end = Math.min(first + count, this.sliceEnd(start));
       await this.cache.use(key, (slice) => {
         for (let cluster = start; cluster < end; cluster++) {
-          setRefcount(slice, cluster % this.clustersPerSlice, this.bits, change(this.read(slice, cluster), cluster));
+          setRefcount(
+            slice,
+            cluster % this.clustersPerSlice,
+            this.bits,
+            change(this.read(slice, cluster), cluster),
+          );
           this.cache.markChanged(key);
         }
       });
@@ -42,12 +47,18 @@ export class Refcounts extends SlicedTables {
    * If there are none, the run is empty and starts where the search should go on.
    */
   async findFree(start: number, limit: number, count: number): Promise<Run> {
-    if (!this.hasBlock(start)) return { first: Math.min(limit, alignUp(start + 1, this.image.geometry.refcountsPerBlock)), count: 0 };
+    if (!this.hasBlock(start))
+      return { first: Math.min(limit, alignUp(start + 1, this.image.geometry.refcountsPerBlock)), count: 0 };
     const end = Math.min(limit, this.sliceEnd(start));
     return this.cache.use(this.keyOf(start), (slice) => {
       const run = { first: start, count: 0 };
       while (run.first < end && this.read(slice, run.first) !== 0) run.first++;
-      while (run.count < count && run.first + run.count < end && this.read(slice, run.first + run.count) === 0) run.count++;
+      while (
+        run.count < count &&
+        run.first + run.count < end &&
+        this.read(slice, run.first + run.count) === 0
+      )
+        run.count++;
       return run;
     });
   }
@@ -58,7 +69,10 @@ export class Refcounts extends SlicedTables {
       if (this.pointers.offsetAt(block) === 0) continue;
       for (let key = (block + 1) * this.slicesPerTable - 1; key >= block * this.slicesPerTable; key--) {
         const used = await this.cache.use(key, (slice) => {
-          let count = Math.min(this.clustersPerSlice, Math.ceil(((slice.findLastIndex(Boolean) + 1) * 8) / this.bits));
+          let count = Math.min(
+            this.clustersPerSlice,
+            Math.ceil(((slice.findLastIndex(Boolean) + 1) * 8) / this.bits),
+          );
           while (count > 0 && getRefcount(slice, count - 1, this.bits) === 0) count--;
           return count;
         });

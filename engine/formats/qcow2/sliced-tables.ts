@@ -25,7 +25,8 @@ export abstract class SlicedTables {
   ) {
     this.sliceBytes = Math.min(sliceBytes, image.geometry.clusterBytes);
     this.slicesPerTable = image.geometry.clusterBytes / this.sliceBytes;
-    const read = (key: number, buffer: IoBuffer): Promise<void> => image.nodes.file.read(this.placeOf(key), buffer);
+    const read = (key: number, buffer: IoBuffer): Promise<void> =>
+      image.nodes.file.read(this.placeOf(key), buffer);
     this.cache = new TableCache(image.buffers, { sliceBytes: this.sliceBytes, limitBytes, read, writeBack });
   }
 
@@ -35,6 +36,9 @@ export abstract class SlicedTables {
 
   /** Where a slice lies in the file. Its table must exist. */
   placeOf(key: number): number {
-    return this.pointers.offsetAt(Math.floor(key / this.slicesPerTable)) + (key % this.slicesPerTable) * this.sliceBytes;
+    return (
+      this.pointers.offsetAt(Math.floor(key / this.slicesPerTable)) +
+      (key % this.slicesPerTable) * this.sliceBytes
+    );
   }
 }

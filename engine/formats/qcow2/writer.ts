@@ -28,7 +28,8 @@ export class Qcow2Writer implements FormatWriter {
     private readonly committer: Committer,
     private readonly options: WriterOptions,
   ) {
-    if (image.nodes.dataFile === undefined) this.storeCompressed = (offset, stored) => this.storeInFile(offset, stored);
+    if (image.nodes.dataFile === undefined)
+      this.storeCompressed = (offset, stored) => this.storeInFile(offset, stored);
   }
 
   async allocate(offset: number, wanted: number): Promise<Allocation> {
@@ -53,7 +54,10 @@ export class Qcow2Writer implements FormatWriter {
     }
     // The data file has to read the same without the tables.
     const inFile = Math.min(length, nodes.dataFile.size - offset);
-    if (inFile > 0) await nodes.dataFile.writeZeroes(offset, inFile, { mayUnmap: mode !== 'zero' && this.options.passesDiscards });
+    if (inFile > 0)
+      await nodes.dataFile.writeZeroes(offset, inFile, {
+        mayUnmap: mode !== 'zero' && this.options.passesDiscards,
+      });
     return length;
   }
 
@@ -63,17 +67,26 @@ export class Qcow2Writer implements FormatWriter {
     const size = alignUp(wanted, SECTOR_BYTES);
     const entryCount = geometry.l1EntriesFor(size);
     if (header.version === 2 && header.snapshotCount > 0) {
-      throw new EngineError('ENOTSUP', `${file.name} has snapshots, so as a version 2 image it cannot be resized.`);
+      throw new EngineError(
+        'ENOTSUP',
+        `${file.name} has snapshots, so as a version 2 image it cannot be resized.`,
+      );
     }
     if (entryCount * POINTER_BYTES > Limit.l1Bytes || !Number.isSafeInteger(size)) {
-      throw new EngineError('EFBIG', `${file.name} cannot have ${size} bytes with clusters of ${geometry.clusterBytes}.`);
+      throw new EngineError(
+        'EFBIG',
+        `${file.name} cannot have ${size} bytes with clusters of ${geometry.clusterBytes}.`,
+      );
     }
     if (header.autoclear & Autoclear.dataFileRaw) await nodes.dataFile?.grow(size);
     if (entryCount <= pointers.entryCount) return size;
     const [oldOffset, oldBytes] = [pointers.hostOffset, pointers.entryCount * POINTER_BYTES];
     const clusterCount = geometry.clustersFor(entryCount * POINTER_BYTES);
     const fits = clusterCount === geometry.clustersFor(oldBytes);
-    pointers.grow(entryCount, fits ? oldOffset : (await this.allocator.allocateTable(clusterCount)).hostOffset);
+    pointers.grow(
+      entryCount,
+      fits ? oldOffset : (await this.allocator.allocateTable(clusterCount)).hostOffset,
+    );
     if (!fits) this.committer.release(oldOffset, oldBytes, true);
     return size;
   }
@@ -87,8 +100,10 @@ export class Qcow2Writer implements FormatWriter {
     // Otherwise a crash could leave a disk of the old size with holes in it.
     await this.committer.commit();
     const end = alignUp(oldSize, geometry.clusterBytes);
-    for (let at = alignUp(size, geometry.clusterBytes); at < end; ) at += await this.clearEntries(at, end - at, true, false);
-    if (header.autoclear & Autoclear.dataFileRaw && nodes.dataFile !== undefined) await this.clear(size, oldSize - size, 'unmap');
+    for (let at = alignUp(size, geometry.clusterBytes); at < end;)
+      at += await this.clearEntries(at, end - at, true, false);
+    if (header.autoclear & Autoclear.dataFileRaw && nodes.dataFile !== undefined)
+      await this.clear(size, oldSize - size, 'unmap');
   }
 
   flush(): Promise<void> {
@@ -101,7 +116,10 @@ export class Qcow2Writer implements FormatWriter {
     const { subclusterBytes } = geometry;
     const clusterStart = alignDown(offset, geometry.clusterBytes);
     const first = Math.floor((offset - clusterStart) / subclusterBytes);
-    const limit = Math.min(geometry.subclusterCount, Math.ceil((offset + length - clusterStart) / subclusterBytes));
+    const limit = Math.min(
+      geometry.subclusterCount,
+      Math.ceil((offset + length - clusterStart) / subclusterBytes),
+    );
     let end = first + 1;
     while (end < limit && ((entry.allocated >> end) & 1) === 0) end++;
     await (nodes.dataFile ?? nodes.file).grow(entry.hostOffset + end * subclusterBytes);
@@ -111,7 +129,8 @@ export class Qcow2Writer implements FormatWriter {
       end: clusterStart + end * subclusterBytes,
       hostOffset: entry.hostOffset + first * subclusterBytes,
       zeroed: false,
-      commit: () => this.update(offset, (now) => ({ ...now, allocated: now.allocated | mask, zero: now.zero & ~mask })),
+      commit: () =>
+        this.update(offset, (now) => ({ ...now, allocated: now.allocated | mask, zero: now.zero & ~mask })),
       abort: () => undefined,
     };
   }
@@ -128,7 +147,13 @@ export class Qcow2Writer implements FormatWriter {
     const end = alignUp(Math.min(offset + length, base + olds.length * clusterBytes), unitOf(olds.at(-1)!));
     const entries = olds.map((old, index) => {
       const allocated = this.maskOf(base + index * clusterBytes, start, end);
-      return { hostOffset: room.hostOffset + index * clusterBytes, copied: true, compressedBytes: 0, allocated, zero: old.zero & ~allocated };
+      return {
+        hostOffset: room.hostOffset + index * clusterBytes,
+        copied: true,
+        compressedBytes: 0,
+        allocated,
+        zero: old.zero & ~allocated,
+      };
     });
     return {
       start,
@@ -137,7 +162,8 @@ export class Qcow2Writer implements FormatWriter {
       zeroed: room.zeroed,
       commit: () => this.replace(base, olds, entries),
       abort: () => {
-        if (this.image.nodes.dataFile === undefined) this.committer.release(room.hostOffset, room.clusterCount * clusterBytes);
+        if (this.image.nodes.dataFile === undefined)
+          this.committer.release(room.hostOffset, room.clusterCount * clusterBytes);
       },
     };
   }
@@ -164,7 +190,12 @@ export class Qcow2Writer implements FormatWriter {
   }
 
   /** Clears as much of a range as one slice maps. `masks` asks for zero flags even where nothing is allocated. */
-  private async clearEntries(offset: number, wanted: number, frees: boolean, masks: boolean): Promise<number> {
+  private async clearEntries(
+    offset: number,
+    wanted: number,
+    frees: boolean,
+    masks: boolean,
+  ): Promise<number> {
     const { geometry, nodes } = this.image;
     if (!masks && !this.tables.hasTable(offset)) return (await this.tables.map(offset, wanted)).length;
     await this.ownTable(offset);
@@ -173,14 +204,20 @@ export class Qcow2Writer implements FormatWriter {
     const olds = await this.tables.read(offset, limit - offset);
     const entries: L2Entry[] = [];
     for (const old of olds) {
-      const entry = this.cleared(old, this.maskOf(base + entries.length * geometry.clusterBytes, offset, limit), frees, masks);
+      const entry = this.cleared(
+        old,
+        this.maskOf(base + entries.length * geometry.clusterBytes, offset, limit),
+        frees,
+        masks,
+      );
       if (entry === undefined) break;
       entries.push(entry);
     }
     if (entries.some((entry, index) => entry !== olds[index])) await this.replace(base, olds, entries);
     const length = Math.max(0, Math.min(limit, base + entries.length * geometry.clusterBytes) - offset);
     // At once, since the same room serves the next write here.
-    const inDataFile = frees && this.options.passesDiscards ? Math.min(length, (nodes.dataFile?.size ?? 0) - offset) : 0;
+    const inDataFile =
+      frees && this.options.passesDiscards ? Math.min(length, (nodes.dataFile?.size ?? 0) - offset) : 0;
     if (inDataFile > 0) await nodes.dataFile!.discard(offset, inDataFile);
     if (this.committer.isBacklogged) await this.committer.flush();
     return length;
@@ -190,15 +227,19 @@ export class Qcow2Writer implements FormatWriter {
   private cleared(old: L2Entry, mask: number, frees: boolean, masks: boolean): L2Entry | undefined {
     const isWhole = mask === subclusterMask(0, this.image.geometry.subclusterCount);
     if (old.compressedBytes > 0 && !isWhole) return undefined;
-    if (isWhole && hasStorage(old) && (frees || !isOwned(old))) return { ...EMPTY_ENTRY, zero: masks ? mask : 0 };
+    if (isWhole && hasStorage(old) && (frees || !isOwned(old)))
+      return { ...EMPTY_ENTRY, zero: masks ? mask : 0 };
     if (!masks && (old.allocated & mask) === 0) return old;
-    return (old.zero & mask) === mask ? old : { ...old, allocated: old.allocated & ~mask, zero: old.zero | mask };
+    return (old.zero & mask) === mask
+      ? old
+      : { ...old, allocated: old.allocated & ~mask, zero: old.zero | mask };
   }
 
   /** The subclusters of the cluster at `clusterStart` that lie between `start` and `end`. */
   private maskOf(clusterStart: number, start: number, end: number): number {
     const { subclusterBytes, subclusterCount } = this.image.geometry;
-    const indexOf = (offset: number): number => Math.max(0, Math.min(subclusterCount, (offset - clusterStart) / subclusterBytes));
+    const indexOf = (offset: number): number =>
+      Math.max(0, Math.min(subclusterCount, (offset - clusterStart) / subclusterBytes));
     return subclusterMask(indexOf(start), indexOf(end));
   }
 
@@ -209,7 +250,8 @@ export class Qcow2Writer implements FormatWriter {
     if (this.image.nodes.dataFile !== undefined) return;
     entries.forEach((entry, index) => {
       const old = olds[index]!;
-      if (hasStorage(old) && old.hostOffset !== entry.hostOffset) this.committer.release(old.hostOffset, old.compressedBytes || 1);
+      if (hasStorage(old) && old.hostOffset !== entry.hostOffset)
+        this.committer.release(old.hostOffset, old.compressedBytes || 1);
     });
   }
 
