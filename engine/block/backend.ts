@@ -1,5 +1,15 @@
+import { performance } from 'node:perf_hooks';
 import { EngineError } from '../../config/errors.js';
 import type { IoBuffer } from '../aio/buffer.js';
+import {
+  type Cells,
+  countFailure,
+  countSuccess,
+  Operation,
+  type OperationIndex,
+  OPERATIONS,
+} from '../monitoring/statistics.js';
+import { TracePoint, tracer } from '../monitoring/trace.js';
 import type { Extent } from './driver.js';
 import type { BlockNode, ZeroOptions } from './node.js';
 
@@ -7,6 +17,8 @@ export interface BackendOptions {
   writable: boolean;
   /** Flush every change before it is acknowledged. */
   writethrough: boolean;
+  /** Where to count its requests. Without them, it counts nothing and reads no clock. */
+  cells?: Cells | undefined;
 }
 
 /**
@@ -17,6 +29,7 @@ export interface BackendOptions {
 export class Backend {
   readonly writable: boolean;
   private readonly writethrough: boolean;
+  private readonly cells: Cells | undefined;
   private inFlight = 0;
   private drainDepth = 0;
   private closed = false;
@@ -26,44 +39,57 @@ export class Backend {
   /** `node` may be swapped inside a drain. */
   constructor(
     public node: BlockNode,
-    { writable, writethrough }: BackendOptions,
+    { writable, writethrough, cells }: BackendOptions,
   ) {
     this.writable = writable;
     this.writethrough = writethrough;
+    this.cells = cells;
   }
 
   get size(): number {
     return this.node.size;
   }
 
-  // Reads and writes spell out what `run` and `change` do, to spare the hot path their closures.
+  // Reads and writes spell out what `counted`, `run` and `change` do, to spare the hot path their closures.
 
   async read(offset: number, buffer: IoBuffer): Promise<void> {
+    const startMs = this.begin(Operation.read, offset, buffer.length);
     while (!this.tryEnter()) await this.opened();
     try {
       await this.node.read(offset, buffer);
+      this.succeed(Operation.read, offset, buffer.length, startMs);
+    } catch (error) {
+      throw this.fail(Operation.read, offset, buffer.length, error);
     } finally {
       this.leave();
     }
   }
 
   async write(offset: number, buffer: IoBuffer, durable = false): Promise<void> {
-    this.checkWritable();
+    const startMs = this.begin(Operation.write, offset, buffer.length);
     while (!this.tryEnter()) await this.opened();
     try {
+      this.checkWritable();
       await this.node.write(offset, buffer);
       if (durable || this.writethrough) await this.node.flush();
+      this.succeed(Operation.write, offset, buffer.length, startMs);
+    } catch (error) {
+      throw this.fail(Operation.write, offset, buffer.length, error);
     } finally {
       this.leave();
     }
   }
 
   writeZeroes(offset: number, length: number, options?: ZeroOptions, durable = false): Promise<void> {
-    return this.change(durable, () => this.node.writeZeroes(offset, length, options));
+    return this.counted(Operation.zero, offset, length, () =>
+      this.change(durable, () => this.node.writeZeroes(offset, length, options)),
+    );
   }
 
   discard(offset: number, length: number, durable = false): Promise<void> {
-    return this.change(durable, () => this.node.discard(offset, length));
+    return this.counted(Operation.discard, offset, length, () =>
+      this.change(durable, () => this.node.discard(offset, length)),
+    );
   }
 
   truncate(size: number): Promise<void> {
@@ -79,7 +105,7 @@ export class Backend {
   }
 
   flush(): Promise<void> {
-    return this.run(() => this.node.flush());
+    return this.counted(Operation.flush, 0, 0, () => this.run(() => this.node.flush()));
   }
 
   blockStatus(offset: number, length: number): Promise<Extent> {
@@ -93,11 +119,13 @@ export class Backend {
   /** Holds new requests back until `resume`, and resolves once none is in flight. Drains nest. */
   drain(): Promise<void> {
     this.drainDepth++;
+    tracer.record('blk_drain_begin', { node: this.node.name, inFlight: this.inFlight });
     if (this.inFlight === 0) return Promise.resolve();
     return new Promise((resolve) => this.waitingForQuiet.push(resolve));
   }
 
   resume(): void {
+    tracer.record('blk_drain_end', { node: this.node.name, held: this.waitingToEnter.length });
     if (--this.drainDepth === 0) this.admit();
   }
 
@@ -106,6 +134,44 @@ export class Backend {
     this.closed = true;
     this.admit();
     return this.drain();
+  }
+
+  private async counted(
+    operation: OperationIndex,
+    offset: number,
+    length: number,
+    request: () => Promise<void>,
+  ): Promise<void> {
+    const startMs = this.begin(operation, offset, length);
+    try {
+      await request();
+    } catch (error) {
+      throw this.fail(operation, offset, length, error);
+    }
+    this.succeed(operation, offset, length, startMs);
+  }
+
+  /** Returns the time for `succeed`. */
+  private begin(operation: OperationIndex, offset: number, length: number): number {
+    if (tracer.isOn(TracePoint.blk_request)) this.trace(operation, offset, length);
+    return this.cells === undefined ? 0 : performance.now();
+  }
+
+  private succeed(operation: OperationIndex, offset: number, length: number, startMs: number): void {
+    if (this.cells !== undefined) countSuccess(this.cells, operation, length, startMs);
+    if (tracer.isOn(TracePoint.blk_request_done)) this.trace(operation, offset, length, 'ok');
+  }
+
+  private fail(operation: OperationIndex, offset: number, length: number, error: unknown): unknown {
+    if (this.cells !== undefined) countFailure(this.cells, operation);
+    this.trace(operation, offset, length, EngineError.from(error).code);
+    return error;
+  }
+
+  private trace(operation: OperationIndex, offset: number, length: number, result?: string): void {
+    const fields = { node: this.node.name, operation: OPERATIONS[operation], offset, length };
+    if (result === undefined) tracer.record('blk_request', fields);
+    else tracer.record('blk_request_done', { ...fields, result });
   }
 
   private async run<T>(request: () => Promise<T>): Promise<T> {
