@@ -1,6 +1,7 @@
 import type { BackendOptions } from '../engine/block/backend.js';
 import type { NodeUser } from '../engine/block/graph.js';
 import type { IoThreadHandle } from './iothread-handle.js';
+import type { Account, Ledger } from './monitoring/ledger.js';
 import type { Node } from './nodes.js';
 import { orUndo, runAll, settleAll } from './steps.js';
 
@@ -9,6 +10,7 @@ let nextBackendId = 0;
 /** A user's hold on a node: its claim in the graph, and a `Backend` on each thread that serves it. */
 export class Attachment implements NodeUser {
   readonly backendId = nextBackendId++;
+  private readonly accounts: Account[] = [];
 
   private constructor(
     readonly label: string,
@@ -17,19 +19,18 @@ export class Attachment implements NodeUser {
     readonly options: BackendOptions,
   ) {}
 
+  /** Its requests count in the statistics if it is given the `ledger`. */
   static async create(
     label: string,
     node: Node,
     threads: IoThreadHandle[],
     options: BackendOptions,
+    ledger?: Ledger,
   ): Promise<Attachment> {
     const attachment = new Attachment(label, node, threads, options);
     await node.claim(attachment, { read: true, write: options.writable, exclusive: false });
     await orUndo(
-      () =>
-        settleAll(
-          threads.map((thread) => thread.call('openBackend', attachment.backendId, node.spec.id, options)),
-        ),
+      () => settleAll(threads.map((thread) => attachment.openOn(thread, ledger))),
       () => attachment.close(),
     );
     return attachment;
@@ -37,25 +38,40 @@ export class Attachment implements NodeUser {
 
   /** Finishes the requests in flight, fails later ones, flushes, and gives up the claim. */
   close(): Promise<void> {
+    const endHurry = this.node.hurry();
     return runAll([
       () => this.everywhere('closeBackend'),
+      () => {
+        for (const account of this.accounts) account.close();
+      },
       () => this.options.writable && this.node.flush(),
       () => this.node.release(this),
-    ]);
+    ]).finally(endHurry);
   }
 
   async everywhere(method: 'drainBackend' | 'resumeBackend' | 'closeBackend'): Promise<void> {
     await settleAll(this.threads.map((thread) => thread.call(method, this.backendId)));
+  }
+
+  private openOn(thread: IoThreadHandle, ledger: Ledger | undefined): Promise<void> {
+    const account = ledger?.open([this, this.node, thread]);
+    if (account !== undefined) this.accounts.push(account);
+    return thread.call('openBackend', this.backendId, this.node.spec.id, {
+      ...this.options,
+      cells: account?.cells,
+    });
   }
 }
 
 /** Runs `change` while no request, on any thread, is in `node` or above it. Requests that arrive meanwhile wait. */
 export async function whileDrained<T>(node: Node, change: () => Promise<T>): Promise<T> {
   const attachments = [...node.endUsers()].filter((user) => user instanceof Attachment);
+  const hurryEnds = [node, ...attachments.map((attachment) => attachment.node)].map((top) => top.hurry());
   try {
     await settleAll(attachments.map((attachment) => attachment.everywhere('drainBackend')));
     return await change();
   } finally {
+    for (const end of hurryEnds) end();
     await settleAll(attachments.map((attachment) => attachment.everywhere('resumeBackend')));
   }
 }

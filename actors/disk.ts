@@ -115,7 +115,9 @@ export class Disk {
 
   /** Finishes the requests already made, flushes, and lets go of the node. */
   close(): Promise<void> {
-    return (this.closing ??= Promise.allSettled(this.unfinished).then(this.detach));
+    return (this.closing ??= Promise.allSettled(this.unfinished)
+      .finally(this.attachment.node.hurry())
+      .then(this.detach));
   }
 
   private async *pieces(start: number, end: number): AsyncGenerator<Buffer> {

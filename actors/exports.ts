@@ -5,6 +5,7 @@ import type { ExportController, ExportDetails, ExportServer, Remote } from '../e
 import { exportTypes } from '../engine/exports/types.js';
 import { Attachment } from './attachment.js';
 import type { IoThreadHandle } from './iothread-handle.js';
+import type { Ledger } from './monitoring/ledger.js';
 import type { Node, Nodes } from './nodes.js';
 import type { Objects } from './objects/registry.js';
 import { orUndo, runAll, settleAll } from './steps.js';
@@ -34,6 +35,7 @@ export class Exports {
     private readonly threads: Threads,
     private readonly nodes: Nodes,
     private readonly objects: Objects,
+    private readonly ledger: Ledger,
     private readonly log: Logger,
     private readonly onDeleted: (id: string) => void,
   ) {}
@@ -46,6 +48,11 @@ export class Exports {
       'shutting-down': shuttingDown,
       ...controller.describe(),
     }));
+  }
+
+  /** By export id. */
+  attachments(): [string, Attachment][] {
+    return [...this.byId].map(([id, { attachment }]) => [id, attachment]);
   }
 
   findNode(id: string): Node | undefined {
@@ -64,7 +71,13 @@ export class Exports {
     const node = this.nodes.get(options['node-name']);
     const type = await exportTypes[options.type].controller();
     const threads = await this.threadsFor(options);
-    const attachment = await Attachment.create(`export "${id}"`, node, threads, { writable, writethrough });
+    const attachment = await Attachment.create(
+      `export "${id}"`,
+      node,
+      threads,
+      { writable, writethrough },
+      this.ledger,
+    );
     const log = this.logFor(id);
     const controller = await orUndo(
       () =>
@@ -90,10 +103,12 @@ export class Exports {
     if (running === undefined) throw new EngineError('ENOENT', `There is no export "${id}".`);
     const { attachment, controller } = running;
     running.shuttingDown = true;
+    const endHurry = attachment.node.hurry();
     await runAll([
       // With a thread gone, the writes that this sets off might never be answered.
       () => attachment.threads.every(({ isAlive }) => isAlive) && controller.collect?.(),
       () => attachment.close(),
+      endHurry,
       () => controller.stop(),
       () => this.nodes.collect(attachment.node),
       () => {

@@ -4,6 +4,7 @@ import { EngineError } from '../config/errors.js';
 import type { EventLoop } from '../engine/aio/event-loop.js';
 import type { PollSettings } from '../engine/aio/poll-budget.js';
 import type { Remote } from '../engine/exports/export.js';
+import type { TraceMemory } from '../engine/monitoring/trace.js';
 import type { Doorbells } from './doorbells.js';
 import type { IoThreadService } from './iothread/service.js';
 import { takeWorker } from './iothread/workers.js';
@@ -16,6 +17,7 @@ export interface ThreadEnvironment {
   readonly loop: EventLoop;
   readonly doorbells: Doorbells;
   readonly spill: SpillPool;
+  readonly traceMemory: TraceMemory;
   onNotice(notice: Notice): void;
   /** The thread ended without being told to. */
   onCrash(error: EngineError): void;
@@ -46,6 +48,8 @@ export class IoThreadHandle implements Remote<IoThreadService> {
       polling,
       doorbells: doorbells.memory,
       spillMemory: spill.memory.toRecord(),
+      name,
+      traceMemory: environment.traceMemory,
       mailbox: far,
       controlPort: port2,
     };

@@ -2,8 +2,10 @@
 import type { MessagePort } from 'node:worker_threads';
 import type { ErrorRecord } from '../config/errors.js';
 import type { LogFields, LogLevel } from '../config/logger.js';
+import type { EventName } from '../config/schemas/commands/events.js';
 import type { BufferRecord } from '../engine/aio/buffer.js';
 import type { PollSettings } from '../engine/aio/poll-budget.js';
+import type { TraceMemory, TraceRecord } from '../engine/monitoring/trace.js';
 import type { MailboxEnd } from './mailbox.js';
 
 /** The one message that an IOThread gets through its parent port. */
@@ -13,6 +15,8 @@ export interface ThreadSetup {
   doorbells: SharedArrayBuffer;
   polling: PollSettings;
   spillMemory: BufferRecord;
+  name: string;
+  traceMemory: TraceMemory;
   mailbox: MailboxEnd;
   controlPort: MessagePort;
 }
@@ -32,6 +36,8 @@ export type ControlResult = { value: unknown } | { error: ErrorRecord };
 /** What an IOThread tells the supervisor, without waiting for it. */
 export type Notice =
   | { kind: 'log'; level: LogLevel; fields: LogFields; message: string }
+  | { kind: 'event'; name: EventName; data: object }
+  | { kind: 'trace'; thread: string; records: TraceRecord[] }
   | { kind: 'export-ended'; backendId: number; reason: string };
 
 /** Mailbox calls from the supervisor. The arguments are a backend id, an offset, a length and one more. */

@@ -3,6 +3,7 @@ import type { BlockdevOptions } from '../config/schemas/blockdev.js';
 import type { DriverDefinition } from '../engine/block/driver.js';
 import { loadDriver } from '../engine/block/drivers.js';
 import { GraphNode } from '../engine/block/graph.js';
+import { NodeSignals } from '../engine/block/node-signals.js';
 import type { NodeSpec, OpenedNode } from '../engine/block/node-table.js';
 import { type NodeSettings, resolveSettings, settingsForChild } from '../engine/block/settings.js';
 import { getSize } from '../engine/block/size.js';
@@ -33,8 +34,20 @@ export class Node extends GraphNode {
     return getSize(this.opened.size);
   }
 
+  get signals(): NodeSignals {
+    return new NodeSignals(this.spec.signalMemory);
+  }
+
   flush(): Promise<void> {
     return this.home.call('flushNode', this.spec.id);
+  }
+
+  /** Lifts the throttles at and below this node until the returned function is called. */
+  hurry(): () => void {
+    const ends = [this.signals.hurry(), ...[...this.children.values()].map((child) => child.hurry())];
+    return () => {
+      for (const end of ends) end();
+    };
   }
 }
 
@@ -60,6 +73,10 @@ export class Nodes {
     private readonly threads: Threads,
     private readonly objects: Objects,
   ) {}
+
+  get all(): Node[] {
+    return [...this.byName.values()];
+  }
 
   find(name: string): Node | undefined {
     return this.byName.get(name);
@@ -131,7 +148,7 @@ export class Nodes {
     const name = options['node-name'] ?? `#block${String(id).padStart(3, '0')}`;
     if (this.byName.has(name)) throw new EngineError('EEXIST', `There is already a node "${name}".`);
     const childIds = Object.fromEntries([...children].map(([role, child]) => [role, child.spec.id]));
-    return { id, name, options, settings, children: childIds };
+    return { id, name, options, settings, children: childIds, signalMemory: new NodeSignals().memory };
   }
 
   private async open(node: Node): Promise<Node> {
@@ -155,9 +172,11 @@ export class Nodes {
   private async close(node: Node): Promise<void> {
     if (this.byName.get(node.name) !== node) return;
     this.byName.delete(node.name);
+    const endHurry = node.hurry();
     await runAll([
       () => node.flush(),
       () => this.dismantle(node),
+      endHurry,
       ...[...node.children.values()].map((child) => () => this.collect(child)),
     ]);
   }

@@ -3,6 +3,7 @@ import type { ConfiguredExport, ResolvedConfig } from '../config/schemas/engine.
 import type { ObjectOptions } from '../config/schemas/object.js';
 import { nodeForExport } from './image-blockdev.js';
 import type { IoThreadHandle } from './iothread-handle.js';
+import { startMonitoring } from './monitoring/start.js';
 import { settleAll } from './steps.js';
 import type { Supervisor } from './supervisor.js';
 
@@ -10,6 +11,7 @@ import type { Supervisor } from './supervisor.js';
 export async function applyConfig(supervisor: Supervisor, config: ResolvedConfig): Promise<void> {
   const { threads, objects, nodes, exports } = supervisor;
   const isThread = (options: ObjectOptions): boolean => options['qom-type'] === 'iothread';
+  await startMonitoring(supervisor, config);
   // Threads take longest to come up, so they all start first, side by side.
   await settleAll<unknown>([
     ...config.objects.filter(isThread).map((options) => objects.add(options)),

@@ -8,6 +8,8 @@ import { Disk, type OpenOptions } from './disk.js';
 import { Doorbells, SUPERVISOR_INDEX } from './doorbells.js';
 import { Exports } from './exports.js';
 import type { Notice } from './messages.js';
+import { Ledger } from './monitoring/ledger.js';
+import { TraceLog } from './monitoring/trace-log.js';
 import { Nodes } from './nodes.js';
 import { Objects } from './objects/registry.js';
 import { SpillPool } from './spill-pool.js';
@@ -32,6 +34,9 @@ export class Supervisor {
   readonly exports: Exports;
   /** Told of every event, at once. They must not throw. */
   readonly listeners = new Set<(name: EventName, data: object) => void>();
+  readonly ledger = new Ledger();
+  readonly trace: TraceLog;
+  stopMetrics: (() => void) | undefined;
   readonly spill = new SpillPool();
   /** Resolves once the engine has stopped, with the fault that stopped it or spoiled its stop, if any. */
   readonly closed: Promise<EngineError | undefined>;
@@ -48,11 +53,12 @@ export class Supervisor {
     const { loop, doorbells, spill, onNotice, onCrash } = this;
     this.log = options.log;
     this.closed = new Promise((resolve) => (this.announceClosed = resolve));
-    const environment = { loop, doorbells, spill, onNotice, onCrash };
+    this.trace = new TraceLog(this.log);
+    const environment = { traceMemory: this.trace.memory, loop, doorbells, spill, onNotice, onCrash };
     this.threads = new Threads(environment, (thread) => this.nodes.attachAllTo(thread), options.poolSize);
     this.objects = new Objects(this.threads, this.log);
     this.nodes = new Nodes(this.threads, this.objects);
-    this.exports = new Exports(this.threads, this.nodes, this.objects, this.log, (id) => {
+    this.exports = new Exports(this.threads, this.nodes, this.objects, this.ledger, this.log, (id) => {
       this.emit('BLOCK_EXPORT_DELETED', { id });
     });
     process.on('exit', this.abandon);
@@ -60,6 +66,7 @@ export class Supervisor {
 
   /** Sends a QMP event. */
   emit<Name extends EventName>(name: Name, data: EventData<Name>): void {
+    this.trace.tracer.record('qmp_event', { event: name });
     for (const listener of this.listeners) listener(name, data);
   }
 
@@ -76,7 +83,13 @@ export class Supervisor {
       const node = this.nodes.find(name) ?? this.exports.findNode(name) ?? this.nodes.get(name);
       const options = { writable: writable ?? !node.readOnly, writethrough: false };
       const thread = iothread === undefined ? node.home : this.threads.get(iothread);
-      const attachment = await Attachment.create('a disk that the program opened', node, [thread], options);
+      const attachment = await Attachment.create(
+        'a disk that the program opened',
+        node,
+        [thread],
+        options,
+        this.ledger,
+      );
       const disk = new Disk(attachment, this.spill, () => {
         this.disks.delete(disk);
         return this.enqueue(() => runAll([() => attachment.close(), () => this.nodes.collect(node)]));
@@ -99,12 +112,16 @@ export class Supervisor {
 
   private async shutDown(): Promise<void> {
     try {
+      // For good: no throttle may hold up any step from here on.
+      for (const node of this.nodes.all) node.hurry();
       await this.lastOperation;
       await runAll([
+        () => this.stopMetrics?.(),
         () => runAll([...this.disks].map((disk) => () => disk.close())),
         () => this.enqueue(() => runAll(this.dismantlingSteps())),
         () => this.objects.closeAll(),
         () => this.threads.stopAll(),
+        () => this.trace.close(),
       ]);
     } catch (error) {
       this.fault ??= EngineError.from(error);
@@ -130,6 +147,10 @@ export class Supervisor {
   private readonly onNotice = (notice: Notice): void => {
     if (notice.kind === 'log') {
       this.log[notice.level](notice.fields, notice.message);
+    } else if (notice.kind === 'trace') {
+      this.trace.write(notice.thread, notice.records);
+    } else if (notice.kind === 'event') {
+      this.emit(notice.name, notice.data as never);
     } else if (this.closing === undefined) {
       this.enqueue(() => this.exports.removeEnded(notice.backendId, notice.reason)).catch(
         (error: unknown) => {

@@ -16,7 +16,7 @@ interface StartFlags extends ConfigFlags {
 }
 
 /** qemu-storage-daemon's flags that the engine lacks. */
-const UNSUPPORTED_FLAGS = ['--chardev', '--monitor', '--nbd-server', '-T, --trace'];
+const UNSUPPORTED_FLAGS = ['--chardev', '--monitor', '--nbd-server'];
 
 export function registerStart(program: Command): Command {
   const command = program
@@ -28,6 +28,13 @@ export function registerStart(program: Command): Command {
     .option('--export <options>', 'add an export, as key=value,... or JSON', collect)
     .option('--object <options>', 'add an object, as key=value,... or JSON', collect)
     .option('--iothreads <count>', 'the size of the shared pool of IOThreads')
+    .option(
+      '-T, --trace <options>',
+      'trace, as [enable=]PATTERN,events=FILE,file=FILE; "help" lists the points',
+      collect,
+    )
+    .option('--metrics <options>', 'serve Prometheus metrics, as [port=]PORT,host=HOST or path=SOCKET')
+    .option('--statistics <on|off>', 'count and time requests (default: on)')
     .option('--pidfile <file>', 'lock this file, and write the process id once every export serves')
     .option('--daemonize', 'go to the background once every export serves')
     .addOption(logLevelOption())
@@ -52,6 +59,10 @@ function once(value: string, earlier: string | undefined): string {
 
 async function start(flags: StartFlags, command: Command): Promise<void> {
   if ([flags.blockdev, flags.export, flags.object].flat().includes('help')) command.help();
+  if (flags.trace?.some((text) => /^(?:enable=)?(?:help|\?)$/.test(text))) {
+    print(Object.keys((await import('../engine/monitoring/trace.js')).TracePoint).join('\n'));
+    return;
+  }
   if (flags.check) {
     print(JSON.stringify(await load(flags), null, 2));
     return;

@@ -14,12 +14,13 @@ const LIST_FLAGS = {
   object: { section: 'objects', impliedKey: 'qom-type' },
   blockdev: { section: 'blockdevs', impliedKey: 'driver' },
   export: { section: 'exports', impliedKey: 'type' },
+  trace: { section: 'trace', impliedKey: 'enable' },
 } as const;
-const VALUE_FLAGS = ['iothreads', 'pidfile'] as const;
+const VALUE_FLAGS = ['statistics', 'iothreads', 'pidfile'] as const;
 
 /** Command-line flags as typed. Lists add to the configuration's, and single values replace its own. */
 export type ConfigFlags = Partial<
-  Record<keyof typeof LIST_FLAGS, string[]> & Record<(typeof VALUE_FLAGS)[number], string>
+  Record<keyof typeof LIST_FLAGS, string[]> & Record<(typeof VALUE_FLAGS)[number] | 'metrics', string>
 >;
 
 /**
@@ -78,6 +79,10 @@ async function addFlags(input: Input, flags: ConfigFlags): Promise<Input> {
     const origin = originHere(`--${flag}`);
     const value = flags[flag];
     if (value !== undefined) root.entries.set(flag, { keyOrigin: origin, value: readValue(value, origin) });
+  }
+  if (flags.metrics !== undefined) {
+    const value = await readFlag('metrics', flags.metrics, 'port');
+    root.entries.set('metrics', { keyOrigin: value.origin, value });
   }
   return root;
 }

@@ -5,7 +5,7 @@ const words = (text: string): string[] => text.trim().split(/\s+/);
 
 /** Keys, by the `driver`, `type` or `qom-type` of the options that hold them. The top level is ''. */
 const KEYS = new Map([
-  ['', words('nbd-server monitor monitors chardev chardevs trace')],
+  ['', words('nbd-server monitor monitors chardev chardevs')],
   ['file', words('pr-manager aio-max-batch drop-cache x-check-cache-dropped')],
   ['host_device', words('pr-manager aio-max-batch drop-cache x-check-cache-dropped')],
   [
@@ -14,18 +14,19 @@ const KEYS = new Map([
       'cache-clean-interval discard-no-unref encrypt overlap-check pass-discard-other pass-discard-snapshot',
     ),
   ],
+  ['blkdebug', words('take-child-perms unshare-child-perms')],
   ['iothread', words('aio-max-batch thread-pool-min thread-pool-max')],
 ]);
 
 const DRIVERS = words(`
-  blkdebug blklogwrites blkreplay blkverify bochs cloop compress copy-before-write copy-on-read dmg ftp ftps
+  blklogwrites blkreplay blkverify bochs cloop copy-before-write dmg ftp ftps
   gluster host_cdrom http https io_uring iscsi luks nbd nfs null-aio nvme nvme-io_uring parallels preallocate
-  qcow qcow2 qed quorum rbd replication snapshot-access ssh throttle vdi vhdx virtio-blk-vfio-pci
+  qcow qcow2 qed quorum rbd replication snapshot-access ssh vdi vhdx virtio-blk-vfio-pci
   virtio-blk-vhost-user virtio-blk-vhost-vdpa vmdk vpc vvfat`);
 
 const OBJECT_TYPES = words(`
   authz-list authz-listfile authz-pam authz-simple main-loop pr-manager-helper secret_keyring
-  throttle-group tls-cipher-suites tls-creds-anon tls-creds-psk tls-creds-x509`);
+  tls-cipher-suites tls-creds-anon tls-creds-psk tls-creds-x509`);
 
 const VALUES = new Map([
   ['driver', DRIVERS],

@@ -1,4 +1,5 @@
 import type { Logger } from '../config/logger.js';
+import type { EventData, EventName } from '../config/schemas/commands/events.js';
 import type { IoBuffer } from './aio/buffer.js';
 import type { AioContext } from './aio/context.js';
 import type { CodecTask } from './codecs.js';
@@ -38,6 +39,8 @@ export interface ThreadPort {
   callHome(homeIndex: number, call: HomeCall): Promise<Values>;
   /** Rings every IOThread's doorbell, this one's too, so that each looks again at what it waits for. */
   wakeAll(): void;
+  /** Sends a QMP event, without waiting. The caller must bound how often. */
+  emit<Name extends EventName>(name: Name, data: EventData<Name>): void;
   readonly spill: SpillSource;
   /** Runs a task on the CPU pool. */
   compute(task: CodecTask): Promise<number[]>;

@@ -6,11 +6,13 @@ import { parseStrict } from '../../config/validate.js';
 import type { Supervisor } from '../supervisor.js';
 import { exportHandlers } from './exports.js';
 import type { Caller, Handlers } from './handler.js';
+import { monitoringHandlers } from './monitoring.js';
 import { nodeHandlers } from './nodes.js';
 import { objectHandlers } from './objects.js';
 
 const handlers: Handlers<typeof commands> = {
   ...exportHandlers,
+  ...monitoringHandlers,
   ...nodeHandlers,
   ...objectHandlers,
 };
@@ -29,6 +31,15 @@ export async function runCommand(
 ): Promise<unknown> {
   const schema = findCommand(name);
   const args = parseStrict(schema.arguments, input, name);
-  const result = await handlers[name as CommandName](supervisor, args as never, caller);
-  return schema.returns === undefined ? {} : result;
+  const { tracer } = supervisor.trace;
+  // The arguments stay out of the trace: they may hold a secret.
+  tracer.record('qmp_command', { command: name });
+  try {
+    const result = await handlers[name as CommandName](supervisor, args as never, caller);
+    tracer.record('qmp_command_done', { command: name, result: 'ok' });
+    return schema.returns === undefined ? {} : result;
+  } catch (error) {
+    tracer.record('qmp_command_done', { command: name, result: EngineError.from(error).code });
+    throw error;
+  }
 }

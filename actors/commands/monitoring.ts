@@ -52,7 +52,9 @@ function blockStatsOf(node: Node, ledger: Ledger): BlockStats {
     failed_flush_operations: flush.failures,
     failed_unmap_operations: unmap.failures,
     wr_highest_offset: node.signals.highestWriteEnd,
-    ...(activeMs !== undefined && { idle_time_ns: Math.max(0, Math.round((sharedNowMs() - activeMs) * 1e6)) }),
+    ...(activeMs !== undefined && {
+      idle_time_ns: Math.max(0, Math.round((sharedNowMs() - activeMs) * 1e6)),
+    }),
     ...NOT_KEPT,
   };
   // QEMU calls the node that holds a node's data its parent.

@@ -7,6 +7,7 @@ import type { Access } from '../../engine/block/driver.js';
 import { type NodeSpec, NodeTable, type OpenedNode } from '../../engine/block/node-table.js';
 import type { ExportServer } from '../../engine/exports/export.js';
 import { exportTypes } from '../../engine/exports/types.js';
+import { tracer } from '../../engine/monitoring/trace.js';
 import type { Thread, ThreadPort, Values } from '../../engine/thread.js';
 import { Doorbells, SUPERVISOR_INDEX } from '../doorbells.js';
 import { Mailbox } from '../mailbox.js';
@@ -49,10 +50,16 @@ export class IoThreadService {
       callHome: (home, call) =>
         home === setup.index ? this.nodes.serve(call) : this.peers.get(home)!.call(call),
       spill: new SpillBorrower(supervisor, this.spillMemory),
+      emit: (name, data): void => {
+        notify({ kind: 'event', name, data });
+      },
       wakeAll: (): void => {
         doorbells.ringIoThreads();
       },
     };
+    tracer.connect(setup.traceMemory, (records) => {
+      notify({ kind: 'trace', thread: setup.name, records });
+    });
     this.thread = { aio, port, log: createThreadLogger() };
     this.nodes = new NodeTable(this.thread);
   }
@@ -110,6 +117,8 @@ export class IoThreadService {
   async closeBackend(backendId: number): Promise<void> {
     await this.backends.get(backendId)?.close();
     this.backends.delete(backendId);
+    // The thread may be stopped next.
+    tracer.flush();
   }
 
   async createServer({ serverId, backendId, type, exportId, setup }: ServerSpec): Promise<void> {

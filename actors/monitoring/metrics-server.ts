@@ -27,13 +27,17 @@ export async function serveMetrics(supervisor: Supervisor, options: MetricsOptio
   server.maxConnections = MAX_CONNECTIONS;
   server.timeout = IDLE_TIMEOUT_MS;
   await once(server.listen(address), 'listening').catch((error: unknown) => {
-    throw EngineError.from(error, `Cannot serve metrics on ${address.path ?? `${address.host!}:${address.port!}`}`);
+    throw EngineError.from(
+      error,
+      `Cannot serve metrics on ${address.path ?? `${address.host!}:${address.port!}`}`,
+    );
   });
   server.on('error', (error) => {
     supervisor.log.warn({}, EngineError.from(error, 'The metrics endpoint').message);
   });
   const bound = server.address()!;
-  const where: LogFields = typeof bound === 'string' ? { path: bound } : { host: bound.address, port: bound.port };
+  const where: LogFields =
+    typeof bound === 'string' ? { path: bound } : { host: bound.address, port: bound.port };
   supervisor.log.info(where, 'The metrics endpoint is serving');
   return () => {
     server.close().closeAllConnections();
@@ -46,7 +50,11 @@ function addressOf({ host, port, path }: MetricsOptions): ListenOptions {
   throw new EngineError('EINVAL', '"metrics" needs either "port", with or without "host", or "path".');
 }
 
-async function answer(supervisor: Supervisor, request: IncomingMessage, response: ServerResponse): Promise<void> {
+async function answer(
+  supervisor: Supervisor,
+  request: IncomingMessage,
+  response: ServerResponse,
+): Promise<void> {
   if (request.url?.split('?')[0] !== '/metrics') {
     response.writeHead(404).end('The metrics are at /metrics.\n');
   } else if (request.method !== 'GET' && request.method !== 'HEAD') {

@@ -32,7 +32,9 @@ export function renderMetrics(report: IoReport): Promise<string> {
       const counter = new Counter({ name, help, labelNames: [scope, 'operation'], registers: [registry] });
       for (const { labels, totals } of series) counter.inc(labels, totals[key]);
     }
-    registry.registerMetric(histogram(`engine_${scope}_latency_seconds`, series, report['latency-bounds-ns']));
+    registry.registerMetric(
+      histogram(`engine_${scope}_latency_seconds`, series, report['latency-bounds-ns']),
+    );
   }
   return registry.metrics();
 }

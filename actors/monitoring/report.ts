@@ -20,7 +20,9 @@ export function reportIo({ ledger, exports, nodes, threads }: Supervisor): IoRep
     'time-ms': sharedNowMs(),
     'latency-bounds-ns': [...LATENCY_BOUNDS_NS],
     exports: exports.attachments().map(([id, attachment]) => statsOf(id, attachment)),
-    nodes: nodes.all.filter((node) => ledger.cellsOf(node).length > 0).map((node) => statsOf(node.name, node)),
+    nodes: nodes.all
+      .filter((node) => ledger.cellsOf(node).length > 0)
+      .map((node) => statsOf(node.name, node)),
     iothreads: threads.all.map((thread) => statsOf(thread.name, thread)),
   };
 }

@@ -92,7 +92,8 @@ export class TraceLog {
     while (this.lines.length > 0) {
       const lines = this.lines.splice(0);
       await file.appendFile(lines.join('')).catch((error: unknown) => {
-        if (!this.hasFailed) this.log.warn({}, EngineError.from(error, 'Trace records are being lost').message);
+        if (!this.hasFailed)
+          this.log.warn({}, EngineError.from(error, 'Trace records are being lost').message);
         this.hasFailed = true;
       });
       this.retire(lines.length);

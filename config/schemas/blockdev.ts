@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { blkdebugShape } from './blkdebug.js';
 import { byteSize, filePath, identifier, nodeReference } from './values.js';
 
 // These have no schema defaults: an inline child that leaves one out inherits its parent's.
@@ -93,13 +94,61 @@ export const qcow2Options = z.strictObject({
     .describe('Give discarded clusters back to the host (default: as discard)'),
 });
 
-export const blockdevOptions = z.discriminatedUnion('driver', [
+export const throttleOptions = z.strictObject({
+  driver: z.literal('throttle'),
+  ...common,
+  get file(): ChildSchema {
+    return child('The node to limit');
+  },
+  'throttle-group': z
+    .string()
+    .meta({ refers: 'throttle-group' })
+    .describe('The object that holds the limits'),
+});
+
+export const copyOnReadOptions = z.strictObject({
+  driver: z.literal('copy-on-read'),
+  ...common,
+  get file(): ChildSchema {
+    return child('The image to copy into');
+  },
+  bottom: z.string().optional().describe('The lowest node of the backing chain to copy from (default: all)'),
+});
+
+export const compressOptions = z.strictObject({
+  driver: z.literal('compress'),
+  ...common,
+  get file(): ChildSchema {
+    return child('The image that stores the compressed data');
+  },
+});
+
+export const blkdebugOptions = z.strictObject({
+  driver: z.literal('blkdebug'),
+  ...common,
+  get image(): ChildSchema {
+    return child('The node that requests go on to');
+  },
+  ...blkdebugShape,
+});
+
+const drivers = [
   fileOptions,
   hostDeviceOptions,
   nullOptions,
   qcow2Options,
   rawOptions,
-]);
+  throttleOptions,
+  copyOnReadOptions,
+  compressOptions,
+  blkdebugOptions,
+] as const;
+
+// With a name of its own, the compiler need not spell the union out in the type of every schema that holds it.
+// eslint-disable-next-line @typescript-eslint/no-empty-object-type
+export interface BlockdevSchema extends z.ZodDiscriminatedUnion<typeof drivers, 'driver'> {}
+
+export const blockdevOptions: BlockdevSchema = z.discriminatedUnion('driver', drivers);
 
 type ChildSchema = z.ZodUnion<readonly [z.ZodString, typeof blockdevOptions]>;
 type BackingSchema = z.ZodUnion<readonly [z.ZodString, typeof blockdevOptions, z.ZodNull]>;

@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { blockdevOptions, fileOptions } from './blockdev.js';
 import { fuseExportOptions } from './export.js';
+import { monitoringShape } from './monitoring.js';
 import { objectOptions } from './object.js';
 import { filePath, nodeReference } from './values.js';
 
@@ -29,6 +30,7 @@ export const engineConfig = z.strictObject({
   objects: z.array(objectOptions).default([]).describe('Objects, as object-add takes them'),
   blockdevs: z.array(blockdevOptions).default([]).describe('Block nodes, as blockdev-add takes them'),
   exports: z.array(configuredExport).default([]).describe('Exports, as block-export-add takes them'),
+  ...monitoringShape,
   pidfile: filePath.optional().describe('A file that holds the process id once every export serves'),
 });
 

@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { throttleGroupOptions } from './throttle.js';
 import { filePath, identifier } from './values.js';
 
 export const iothreadOptions = z.strictObject({
@@ -35,7 +36,11 @@ export const secretOptions = z.strictObject({
   iv: z.string().optional().describe('The initialisation vector for keyid, in base64'),
 });
 
-export const objectOptions = z.discriminatedUnion('qom-type', [iothreadOptions, secretOptions]);
+export const objectOptions = z.discriminatedUnion('qom-type', [
+  iothreadOptions,
+  secretOptions,
+  throttleGroupOptions,
+]);
 
 export type IothreadOptions = z.infer<typeof iothreadOptions>;
 export type SecretOptions = z.infer<typeof secretOptions>;

@@ -89,6 +89,8 @@ export interface DriverContext<Options> {
   readonly children: Readonly<Record<string, BlockNode | undefined>>;
   /** The values of the objects that its options name, by `objectRoles` key. */
   readonly objects?: Readonly<Record<string, unknown>> | undefined;
+  /** The node's `NodeSignals`. */
+  readonly signalMemory: SharedArrayBuffer;
   /** Calls this node's instance on its home thread, with up to eight numbers and a buffer that both then share. */
   readonly callHome: (operation: number, args: Values, buffer?: IoBuffer) => Promise<Values>;
 }

@@ -16,6 +16,8 @@ export interface NodeSpec {
   settings: NodeSettings;
   /** Node ids by role. */
   children: Record<string, number>;
+  /** Its `NodeSignals`. */
+  signalMemory: SharedArrayBuffer;
   /** The values of the objects that it uses, by role. */
   objects?: Record<string, unknown>;
 }
@@ -77,6 +79,7 @@ export class NodeTable {
     options,
     settings,
     children,
+    signalMemory,
     objects,
   }: NodeSpec): DriverContext<BlockdevOptions> {
     const nodes = Object.entries(children).map(([role, id]) => [role, this.get(id)] as const);
@@ -86,6 +89,7 @@ export class NodeTable {
       options,
       settings,
       children: Object.fromEntries(nodes),
+      signalMemory,
       objects,
       callHome: (operation, args, buffer) =>
         this.thread.port.callHome(home, { nodeId, operation, args, buffer }),

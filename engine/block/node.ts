@@ -1,7 +1,9 @@
 import { EngineError } from '../../config/errors.js';
 import { IoBuffer } from '../aio/buffer.js';
+import type { ThreadPort } from '../thread.js';
 import { Aligner } from './aligner.js';
 import type { Driver, DriverContext, Extent } from './driver.js';
+import { NodeSignals } from './node-signals.js';
 import { alignDown, alignUp } from './offsets.js';
 import type { NodeSettings } from './settings.js';
 import { SharedLock } from './shared-lock.js';
@@ -31,6 +33,8 @@ export class BlockNode {
   readonly readOnly: boolean;
   readonly settings: NodeSettings;
   readonly children: Readonly<Record<string, BlockNode | undefined>>;
+  private readonly port: ThreadPort;
+  private readonly signals: NodeSignals;
   private readonly lock: SharedLock;
   private readonly aligner: Aligner | undefined;
 
@@ -41,7 +45,7 @@ export class BlockNode {
 
   constructor(
     readonly driver: Driver,
-    { thread, name, options, settings, children }: DriverContext<unknown>,
+    { thread, name, options, settings, children, signalMemory }: DriverContext<unknown>,
     lockMemory: SharedArrayBuffer,
   ) {
     this.name = name;
@@ -50,6 +54,8 @@ export class BlockNode {
     this.settings = settings;
     this.children = children;
     this.readOnly = settings.readOnly || driver.readOnly === true || driver.write === undefined;
+    this.port = thread.port;
+    this.signals = new NodeSignals(signalMemory);
     this.lock = new SharedLock(thread, lockMemory);
     this.aligner = driver.limits && new Aligner(driver, driver.limits, this.lock, thread.aio.buffers);
   }
@@ -67,7 +73,7 @@ export class BlockNode {
   }
 
   write(offset: number, buffer: IoBuffer): Promise<void> {
-    const screened = this.screenChange(offset, buffer.length);
+    const screened = this.screenWrite(offset, buffer.length);
     if (screened !== undefined) return screened;
     const { detectZeroes } = this.settings;
     if (detectZeroes !== 'off' && buffer.isZero()) {
@@ -80,11 +86,11 @@ export class BlockNode {
     if (this.driver.writeCompressed === undefined) {
       throw new EngineError('ENOTSUP', `Node "${this.name}" cannot store compressed data.`);
     }
-    return this.screenChange(offset, buffer.length) ?? this.driver.writeCompressed(offset, buffer);
+    return this.screenWrite(offset, buffer.length) ?? this.driver.writeCompressed(offset, buffer);
   }
 
   async writeZeroes(offset: number, length: number, options: ZeroOptions = {}): Promise<void> {
-    const screened = this.screenChange(offset, length);
+    const screened = this.screenWrite(offset, length);
     if (screened !== undefined) return screened;
     const mayUnmap = options.mayUnmap === true && this.settings.unmap;
     const [start, end] = this.wholeBlocks(offset, length);
@@ -182,6 +188,20 @@ export class BlockNode {
     if (offset >= 0 && length >= 0 && offset + length <= this.size) return length === 0 ? DONE : undefined;
     const message = `${length} bytes at offset ${offset} are outside node "${this.name}", which has ${this.size}.`;
     return Promise.reject(new EngineError('EINVAL', message));
+  }
+
+  /** Also reports a write that is about to pass the threshold. */
+  private screenWrite(offset: number, length: number): Promise<void> | undefined {
+    const screened = this.screenChange(offset, length);
+    const threshold = screened === undefined ? this.signals.noteWrite(this.port.index, offset + length) : 0;
+    if (threshold !== 0) {
+      this.port.emit('BLOCK_WRITE_THRESHOLD', {
+        'node-name': this.name,
+        'amount-exceeded': offset + length - threshold,
+        'write-threshold': threshold,
+      });
+    }
+    return screened;
   }
 
   private screenChange(offset: number, length: number): Promise<void> | undefined {

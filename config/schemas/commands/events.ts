@@ -3,6 +3,11 @@ import { z } from 'zod';
 /** The data of each QMP event. `Supervisor.emit` sends one to the monitors and to the embedding program. */
 export const events = {
   BLOCK_EXPORT_DELETED: z.object({ id: z.string() }),
+  BLOCK_WRITE_THRESHOLD: z.object({
+    'node-name': z.string(),
+    'amount-exceeded': z.int(),
+    'write-threshold': z.int(),
+  }),
 };
 
 export type EventName = keyof typeof events;

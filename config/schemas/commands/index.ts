@@ -1,11 +1,13 @@
 import type { z } from 'zod';
 import { exportCommands } from './exports.js';
+import { monitoringCommands } from './monitoring.js';
 import { nodeCommands } from './nodes.js';
 import { objectCommands } from './objects.js';
 
 /** Every QMP command. Its handler is listed in actors/commands/index.ts. */
 export const commands = {
   ...exportCommands,
+  ...monitoringCommands,
   ...nodeCommands,
   ...objectCommands,
 };

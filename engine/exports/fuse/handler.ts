@@ -1,10 +1,11 @@
 import { constants as fileConstants } from 'node:fs';
 import { constants } from 'node:os';
 import { EngineError, type ErrorCode } from '../../../config/errors.js';
-import type { Logger } from '../../../config/logger.js';
+import type { LogFields, Logger } from '../../../config/logger.js';
 import { native } from '../../../native/index.js';
 import { AllocateMode, Whence } from '../../aio/file-io.js';
 import type { Backend } from '../../block/backend.js';
+import { TracePoint, tracer } from '../../monitoring/trace.js';
 import { type Attributes, BLOCK_BYTES } from './attributes.js';
 import {
   AttrOut,
@@ -45,13 +46,22 @@ export class FuseHandler {
   /** Replies exactly once, and never rejects. */
   async serve(request: FuseRequest): Promise<void> {
     let answer: Answer;
+    if (tracer.isOn(TracePoint.fuse_request)) tracer.record('fuse_request', this.describe(request));
     try {
       answer = await this.dispatch(request);
     } catch (error) {
       answer = -this.report(EngineError.from(error));
     }
+    if (tracer.isOn(TracePoint.fuse_reply))
+      tracer.record('fuse_reply', { ...this.describe(request), answer });
     if (answer < 0) request.reply(-answer, 0);
     else request.reply(0, answer);
+  }
+
+  private describe({ header }: FuseRequest): LogFields {
+    const opcode = header.getU32(InHeader.opcode);
+    const operation = Object.entries(Opcode).find(([, known]) => known === opcode)?.[0] ?? opcode;
+    return { node: this.backend.node.name, operation, id: header.getU64(InHeader.unique) };
   }
 
   private dispatch(request: FuseRequest): Answer | Promise<Answer> {

@@ -22,7 +22,15 @@ const iotype = oneOf('read', 'write', 'write-zeroes', 'discard', 'flush', 'block
 const SECTIONS: Record<keyof Rules, { keys: Map<string, Reader>; required: string[] }> = {
   'inject-error': {
     keys: new Map(
-      Object.entries({ event: word, state: count, iotype, errno: count, sector, once: flag, immediately: flag }),
+      Object.entries({
+        event: word,
+        state: count,
+        iotype,
+        errno: count,
+        sector,
+        once: flag,
+        immediately: flag,
+      }),
     ),
     required: ['event'],
   },
@@ -53,7 +61,10 @@ export async function readRuleFile(path: string): Promise<Rules> {
 /** Reads `[inject-error]` and `[set-state]` sections of `key = "value"` lines. */
 export function parseRules(text: string): Rules {
   const sections: { kind: keyof Rules; values: Record<string, unknown>; line: number }[] = [];
-  for (const [index, content] of text.split('\n').map((line) => line.trim()).entries()) {
+  for (const [index, content] of text
+    .split('\n')
+    .map((line) => line.trim())
+    .entries()) {
     if (content === '' || content.startsWith('#')) continue;
     const line = index + 1;
     const kind = /^\[(inject-error|set-state)(?: "[^"]*")?\]$/.exec(content)?.[1] as keyof Rules | undefined;

@@ -31,7 +31,8 @@ export interface Rules {
 
 export function checkRules(rules: Rules): void {
   for (const [kind, list] of Object.entries(rules) as [string, { event: string }[]][]) {
-    if (list.length > MAX_RULES) throw new EngineError('EINVAL', `there are over ${MAX_RULES} ${kind} rules.`);
+    if (list.length > MAX_RULES)
+      throw new EngineError('EINVAL', `there are over ${MAX_RULES} ${kind} rules.`);
     for (const { event } of list) {
       if (EVENTS.includes(event as DebugEvent)) continue;
       const message = `the event ${JSON.stringify(event)} never fires in this engine. Use one of ${EVENTS.join(', ')}.`;

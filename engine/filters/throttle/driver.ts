@@ -92,7 +92,10 @@ export const throttle: DriverDefinition<OptionsOf<'throttle'>, Shared> = {
     const member = new FairShare(groupOf(context).shareMemory).join();
     if (member === undefined) {
       const id = context.options['throttle-group'];
-      throw new EngineError('ENOSPC', `Throttle group "${id}" already has ${MAX_GROUP_NODES} nodes, the most.`);
+      throw new EngineError(
+        'ENOSPC',
+        `Throttle group "${id}" already has ${MAX_GROUP_NODES} nodes, the most.`,
+      );
     }
     const shared = { member, shareMemory: FairShare.createMemory(2 * THREAD_INDEX_LIMIT) };
     return Promise.resolve({ driver: new ThrottleDriver(context, shared, true), shared });
