@@ -2,6 +2,8 @@ import { setImmediate } from 'node:timers/promises';
 import test from 'ava';
 import { Backend } from '../../../dist/engine/block/backend.js';
 
+const BUFFER = { length: 512 };
+
 /** A backend whose reads finish when the test says so. */
 function setUp() {
   const reads = [];
@@ -12,9 +14,9 @@ function setUp() {
 test('a drain waits for requests in flight, and holds new ones until the last resume', async (t) => {
   const { reads, backend } = setUp();
   let drained = false;
-  void backend.read();
+  void backend.read(0, BUFFER);
   void Promise.all([backend.drain(), backend.drain()]).then(() => (drained = true));
-  void backend.read();
+  void backend.read(0, BUFFER);
   await setImmediate();
   t.deepEqual([drained, reads.length], [false, 1]);
   reads[0]();
@@ -28,12 +30,12 @@ test('a drain waits for requests in flight, and holds new ones until the last re
 
 test('closing fails held and later requests, and lets those in flight finish', async (t) => {
   const { reads, backend } = setUp();
-  const inFlight = backend.read();
+  const inFlight = backend.read(0, BUFFER);
   void backend.drain();
-  const held = backend.read();
+  const held = backend.read(0, BUFFER);
   const closed = backend.close();
   await t.throwsAsync(held, { code: 'ENOTCONN' });
   reads[0]();
   await Promise.all([inFlight, closed]);
-  await t.throwsAsync(backend.read(), { code: 'ENOTCONN' });
+  await t.throwsAsync(backend.read(0, BUFFER), { code: 'ENOTCONN' });
 });
