@@ -45,10 +45,19 @@ export const Submission = {
 /** `struct io_uring_cqe`. */
 export const CompletionEntry = { userData: 0, result: 2, words: 4 } as const;
 
-export const Opcode = { fsync: 3, fallocate: 17, read: 22, write: 23, command: 46 } as const;
+export const Opcode = {
+  fsync: 3,
+  sendMessage: 9,
+  fallocate: 17,
+  read: 22,
+  write: 23,
+  receive: 27,
+  command: 46,
+} as const;
 
 export const SubmissionRingFlag = { overflow: 1 << 1, taskRun: 1 << 2 } as const;
 export const EVENTFD_DISABLED = 1;
 export const ENTER_GET_EVENTS = 1;
 export const REGISTER_EVENTFD = 4;
 export const FSYNC_DATA_ONLY = 1;
+export const MESSAGE_NO_SIGNAL = 0x4000;

@@ -9,6 +9,7 @@ import {
   ENTER_GET_EVENTS,
   EVENTFD_DISABLED,
   FSYNC_DATA_ONLY,
+  MESSAGE_NO_SIGNAL,
   Opcode,
   Parameters,
   REGISTER_EVENTFD,
@@ -92,6 +93,16 @@ export class Ring implements FileIo, Source {
       // This operation takes its length in the address field, and its mode in the length field.
       this.prepare(Opcode.fallocate, fd, offset, length, mode, resolve);
     });
+  }
+
+  receive(fd: number, buffer: IoBuffer, done: Completion): void {
+    this.prepare(Opcode.receive, fd, 0, buffer.address, buffer.length, done, buffer);
+  }
+
+  /** `message` holds a `struct msghdr`. The caller keeps what that points to alive. */
+  sendMessage(fd: number, message: IoBuffer, done: Completion): void {
+    const entry = this.prepare(Opcode.sendMessage, fd, 0, message.address, 1, done, message);
+    this.entries[entry + Submission.operationFlags] = MESSAGE_NO_SIGNAL;
   }
 
   /** Sends a device's own command, with up to 20 words of `data` inside the entry. */
