@@ -3,7 +3,6 @@ import type { ErrorCode } from '../../config/errors.js';
 
 export const MAX_PAYLOAD_BYTES = 32 * 1024 * 1024;
 export const MAX_STRING_BYTES = 4096;
-export const DEFAULT_PORT = '10809';
 
 export const HandshakeMagic = {
   greeting: 0x4e42_444d_4147_4943n,

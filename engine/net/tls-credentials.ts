@@ -70,3 +70,12 @@ async function readText(path: string, isRequired: boolean): Promise<string | und
   if (text === '' && path.endsWith('.pem')) throw new EngineError('EINVAL', `${path} is empty.`);
   return text;
 }
+
+export const CREDENTIAL_TYPES = ['tls-creds-x509', 'tls-creds-psk'];
+
+/** `value` is that of the object `id`, which has one of `CREDENTIAL_TYPES`. */
+export function credentialsFor(endpoint: TlsEndpoint, id: string, value: unknown): TlsCredentials {
+  const credentials = value as TlsCredentials;
+  if (credentials.endpoint === endpoint) return credentials;
+  throw new EngineError('EINVAL', `The TLS credentials "${id}" are not for a ${endpoint}. Set endpoint=${endpoint}.`);
+}

@@ -57,3 +57,12 @@ export interface Seats {
 export function releaseSeat({ port }: Thread, seats: Seats): void {
   if (Atomics.add(seats.free, 0, 1) === 0) port.wakeAll();
 }
+
+/** The NBD server, as an export's controller sees it. */
+export interface NbdDirectory {
+  readonly seats: Seats;
+  readonly takesOneClient: boolean;
+  /** Refuses a name that is taken. */
+  publish(listing: Listing): Promise<void>;
+  withdraw(name: string): Promise<void>;
+}

@@ -48,15 +48,11 @@ export class NbdExportServer implements ExportServer {
     this.connections.set(connection, served);
   }
 
-  async disconnectAll(): Promise<void> {
-    for (const connection of this.connections.keys()) connection.close();
-    await Promise.all(this.connections.values());
-  }
-
-  close(): Promise<void> {
+  async close(): Promise<void> {
     localServers.delete(this.address);
     this.context.thread.port.stopAnswering(this.address);
-    return this.disconnectAll();
+    for (const connection of this.connections.keys()) connection.close();
+    await Promise.all(this.connections.values());
   }
 
   private answer({ operation, args }: HomeCall): Values {
