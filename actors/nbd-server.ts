@@ -42,7 +42,9 @@ export class NbdServer implements NbdDirectory {
       (await threads.pool()).map(async (thread) => {
         const serverId = exports.newServerId();
         await thread.call('createNbdFront', serverId, setup);
-        this.fronts.push({ call: (method, ...args) => thread.call('callServer', serverId, method, args) as never });
+        this.fronts.push({
+          call: (method, ...args) => thread.call('callServer', serverId, method, args) as never,
+        });
       }),
     );
     const address = describeAddress(this.options.addr);
@@ -91,13 +93,20 @@ export class NbdServer implements NbdDirectory {
     const { objects } = this.supervisor;
     const { 'tls-creds': id, 'tls-authz': authorizationId } = this.options;
     if (id === undefined && authorizationId === undefined) return undefined;
-    if (id === undefined) throw new EngineError('EINVAL', 'The NBD server has tls-authz, which needs tls-creds.');
+    if (id === undefined)
+      throw new EngineError('EINVAL', 'The NBD server has tls-authz, which needs tls-creds.');
     const credentials = credentialsFor('server', id, objects.use(id, CREDENTIAL_TYPES, this));
     if (authorizationId === undefined) return { credentials, authorization: undefined };
     if (credentials.kind === 'x509' && !credentials.verifyPeer) {
-      throw new EngineError('EINVAL', `tls-authz needs to know who a client is. Set verify-peer=on in "${id}".`);
+      throw new EngineError(
+        'EINVAL',
+        `tls-authz needs to know who a client is. Set verify-peer=on in "${id}".`,
+      );
     }
-    return { credentials, authorization: objects.use(authorizationId, AUTHORIZATION_TYPES, this) as Authorization };
+    return {
+      credentials,
+      authorization: objects.use(authorizationId, AUTHORIZATION_TYPES, this) as Authorization,
+    };
   }
 }
 

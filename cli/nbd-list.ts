@@ -17,15 +17,26 @@ export function registerNbdList(program: Command): void {
 
 function formatListing({ tls, replies, exports }: ServerListing): string {
   const count = `${exports.length} export${exports.length === 1 ? '' : 's'}`;
-  return [`${count}, ${replies} replies, ${tls ? 'TLS' : 'no TLS'}`, ...exports.map(formatExport)].join('\n\n');
+  return [`${count}, ${replies} replies, ${tls ? 'TLS' : 'no TLS'}`, ...exports.map(formatExport)].join(
+    '\n\n',
+  );
 }
 
-function formatExport({ name, description, size, flags, 'block-sizes': sizes, contexts, error }: ListedExport): string {
+function formatExport({
+  name,
+  description,
+  size,
+  flags,
+  'block-sizes': sizes,
+  contexts,
+  error,
+}: ListedExport): string {
   const rows = {
     description,
     size: size === undefined ? undefined : `${size} bytes`,
     flags: flags?.join(' '),
-    'block sizes': sizes && `minimum ${sizes.minimum}, preferred ${sizes.preferred}, maximum ${sizes.maximum}`,
+    'block sizes':
+      sizes && `minimum ${sizes.minimum}, preferred ${sizes.preferred}, maximum ${sizes.maximum}`,
     contexts: contexts?.join(' '),
     error,
   };

@@ -42,7 +42,10 @@ function parse(text: string): NbdUri {
   if (!isNbdUri(text)) throw invalid('it has the wrong scheme');
   const url = new URL(text);
   const [isSecure, isUnix] = [url.protocol.startsWith('nbds'), url.protocol.endsWith('+unix:')];
-  const parameters = readParameters(url.search, [...(isUnix ? ['socket'] : []), ...(isSecure ? TLS_PARAMETERS : [])]);
+  const parameters = readParameters(url.search, [
+    ...(isUnix ? ['socket'] : []),
+    ...(isSecure ? TLS_PARAMETERS : []),
+  ]);
   const path = parameters.get('socket');
   if (isUnix && !path) throw invalid('it has no socket');
   if (isUnix && url.host !== '') throw invalid('a unix socket has no host');
@@ -55,7 +58,8 @@ function parse(text: string): NbdUri {
     verifyPeer: !['false', 'off', 'no', '0'].includes(parameters.get('tls-verify-peer') ?? ''),
   };
   return {
-    address: path === undefined ? { type: 'inet', host, port: url.port || DEFAULT_PORT } : { type: 'unix', path },
+    address:
+      path === undefined ? { type: 'inet', host, port: url.port || DEFAULT_PORT } : { type: 'unix', path },
     // From the text, because `URL` takes an export's name for a path and drops its dots.
     exportName: decodeURIComponent(/^[^/]*\/\/[^/?#]*\/([^?#]*)/.exec(text)?.[1] ?? ''),
     tls: isSecure ? tls : undefined,
@@ -70,7 +74,8 @@ function readParameters(search: string, known: string[]): Map<string, string> {
     if (!known.includes(key)) throw invalid(`its scheme has no parameter ${quote(key)}`);
     parameters.set(key, value.join('='));
   }
-  if ([...parameters.values()].some((value) => value.includes('\0'))) throw invalid('it holds a NUL character');
+  if ([...parameters.values()].some((value) => value.includes('\0')))
+    throw invalid('it holds a NUL character');
   return parameters;
 }
 

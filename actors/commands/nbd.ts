@@ -14,7 +14,14 @@ export const nbdHandlers: Handlers<typeof nbdCommands> = {
   async 'nbd-server-stop'({ exports }) {
     const server = exports.requireNbdServer();
     const served = exports.list().filter(({ type }) => type === 'nbd');
-    await runAll([...served.map(({ id }) => () => exports.remove(id)), () => server.stop()]);
+    await runAll([
+      ...served.map(
+        ({ id }) =>
+          () =>
+            exports.remove(id),
+      ),
+      () => server.stop(),
+    ]);
   },
 
   async 'nbd-server-add'({ exports, nodes }, { device, name = device, description, writable }) {

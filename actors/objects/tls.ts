@@ -8,11 +8,20 @@ import { fixed, type ObjectType, type Property } from './object.js';
 
 type Creator<Schema, Value> = ObjectType<z.infer<Schema>, Value>;
 
-function credentialProperties({ dir, endpoint }: { dir: string; endpoint: string }): Record<string, Property> {
+function credentialProperties({
+  dir,
+  endpoint,
+}: {
+  dir: string;
+  endpoint: string;
+}): Record<string, Property> {
   return { dir: fixed('string', dir), endpoint: fixed('QCryptoTLSCredsEndpoint', endpoint) };
 }
 
-export const createX509: Creator<typeof schemas.x509Options, TlsCredentials> = async ({ options, useObject }) => {
+export const createX509: Creator<typeof schemas.x509Options, TlsCredentials> = async ({
+  options,
+  useObject,
+}) => {
   const { dir, endpoint, passwordid, 'verify-peer': verifyPeer } = options;
   const secret = passwordid === undefined ? undefined : (useObject(passwordid, ['secret']) as Uint8Array);
   return {
@@ -32,7 +41,9 @@ export const createPsk: Creator<typeof schemas.pskOptions, TlsCredentials> = asy
   };
 };
 
-export const createAuthzSimple: Creator<typeof schemas.authzSimpleOptions, Authorization> = ({ options }) => ({
+export const createAuthzSimple: Creator<typeof schemas.authzSimpleOptions, Authorization> = ({
+  options,
+}) => ({
   value: { policy: 'deny', rules: [{ match: options.identity, policy: 'allow' }] },
   properties: { identity: fixed('string', options.identity) },
 });

@@ -32,7 +32,9 @@ export const nbdServerOptions = z.strictObject({
 
 /** What an NBD export adds to the options of every export. */
 export const nbdExportFields = {
-  name: protocolString.optional().describe("The name that clients ask for (default: the node's, or for an image the id)"),
+  name: protocolString
+    .optional()
+    .describe("The name that clients ask for (default: the node's, or for an image the id)"),
   description: protocolString.optional().describe('Text that clients see in the list of exports'),
   'allocation-depth': z.boolean().default(false).describe('Offer the context qemu:allocation-depth'),
   'multi-conn': onOffAuto

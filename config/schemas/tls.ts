@@ -22,7 +22,10 @@ export const pskOptions = z.strictObject({
   ...credentials,
   dir: filePath.describe('The folder of keys.psk'),
   username: z.string().optional().describe('The key that a client uses (default: qemu)'),
-  'verify-peer': z.boolean().optional().describe('Has no effect: both sides always prove that they have the key'),
+  'verify-peer': z
+    .boolean()
+    .optional()
+    .describe('Has no effect: both sides always prove that they have the key'),
 });
 
 const authorizationId = identifier

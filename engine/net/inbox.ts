@@ -18,7 +18,8 @@ function received(outcome: Outcome): number {
 
 /** Fills `target`, and takes nothing more from the stream. */
 export async function receiveAll(stream: Stream, target: IoBuffer): Promise<void> {
-  for (let filled = 0; filled < target.length;) filled += received(await stream.receive(target.slice(filled)));
+  for (let filled = 0; filled < target.length;)
+    filled += received(await stream.receive(target.slice(filled)));
 }
 
 /** Reads ahead, so that one receive brings many messages. The async methods reject once the stream has ended. */

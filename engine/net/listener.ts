@@ -89,7 +89,8 @@ function listenOn({ family, name, port }: Endpoint, ipv6Only: boolean): number {
 function removeDeadSocket(endpoint: Endpoint): void {
   const status = lstatSync(endpoint.name, { throwIfNoEntry: false });
   if (status === undefined) return;
-  if (!status.isSocket()) throw new EngineError('EEXIST', 'it exists and is not a socket. Choose another path.');
+  if (!status.isSocket())
+    throw new EngineError('EEXIST', 'it exists and is not a socket. Choose another path.');
   try {
     closeSync(startConnecting(endpoint));
   } catch (error) {

@@ -6,7 +6,11 @@ export type TlsEndpoint = 'server' | 'client';
 
 /** Plain data, for any thread. It holds private keys, so it must reach no log or reply. */
 export type TlsCredentials = { endpoint: TlsEndpoint } & (
-  | { kind: 'x509'; verifyPeer: boolean; pem: Partial<Record<'ca' | 'crl' | 'cert' | 'key' | 'passphrase', string>> }
+  | {
+      kind: 'x509';
+      verifyPeer: boolean;
+      pem: Partial<Record<'ca' | 'crl' | 'cert' | 'key' | 'passphrase', string>>;
+    }
   | { kind: 'psk'; keyFile: string; username: string }
 );
 
@@ -37,13 +41,20 @@ export async function loadCertificates(
     createSecureContext(pem);
   } catch (error) {
     const { reason, message } = error as Error & { reason?: string };
-    throw new EngineError('EINVAL', `The certificates and key in ${folder} are unusable: ${reason ?? message}`);
+    throw new EngineError(
+      'EINVAL',
+      `The certificates and key in ${folder} are unusable: ${reason ?? message}`,
+    );
   }
   return { kind: 'x509', endpoint, verifyPeer, pem };
 }
 
 /** Checks a file of `username:hexadecimal key` lines. Each connection reads it again. */
-export async function loadKeys(keyFile: string, endpoint: TlsEndpoint, username = 'qemu'): Promise<TlsCredentials> {
+export async function loadKeys(
+  keyFile: string,
+  endpoint: TlsEndpoint,
+  username = 'qemu',
+): Promise<TlsCredentials> {
   const keys = await readText(keyFile, true);
   if (endpoint === 'client' && findKey(keys!, username) === undefined) {
     throw new EngineError('ENOENT', `${keyFile} has no key for "${username}". Add a line "${username}:HEX".`);
@@ -77,5 +88,8 @@ export const CREDENTIAL_TYPES = ['tls-creds-x509', 'tls-creds-psk'];
 export function credentialsFor(endpoint: TlsEndpoint, id: string, value: unknown): TlsCredentials {
   const credentials = value as TlsCredentials;
   if (credentials.endpoint === endpoint) return credentials;
-  throw new EngineError('EINVAL', `The TLS credentials "${id}" are not for a ${endpoint}. Set endpoint=${endpoint}.`);
+  throw new EngineError(
+    'EINVAL',
+    `The TLS credentials "${id}" are not for a ${endpoint}. Set endpoint=${endpoint}.`,
+  );
 }

@@ -55,7 +55,10 @@ async function findProblem(
   return `tls-authz does not allow ${JSON.stringify(identity ?? '')}`;
 }
 
-async function serverOptions(credentials: TlsCredentials, onUser: (name: string) => void): Promise<TlsOptions> {
+async function serverOptions(
+  credentials: TlsCredentials,
+  onUser: (name: string) => void,
+): Promise<TlsOptions> {
   if (credentials.kind === 'x509') {
     // `findProblem` does the rejecting, so that it can say why.
     return { ...credentials.pem, requestCert: credentials.verifyPeer, rejectUnauthorized: false };

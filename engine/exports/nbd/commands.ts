@@ -81,7 +81,12 @@ export class RangeCommands {
   private async blockStatus(request: Request): Promise<void> {
     for (const entry of this.contexts) {
       const [id, context] = entry;
-      this.replies.status(request, id, await collectExtents(context, request), entry === this.contexts.at(-1));
+      this.replies.status(
+        request,
+        id,
+        await collectExtents(context, request),
+        entry === this.contexts.at(-1),
+      );
     }
   }
 }

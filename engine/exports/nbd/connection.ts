@@ -3,7 +3,14 @@ import type { BufferPool } from '../../aio/buffer-pool.js';
 import type { IoBuffer } from '../../aio/buffer.js';
 import type { Stream } from '../../aio/stream.js';
 import type { Backend } from '../../block/backend.js';
-import { Command, CommandFlag, HeaderBytes, MAX_PAYLOAD_BYTES, Mode, toWireError } from '../../nbd/protocol.js';
+import {
+  Command,
+  CommandFlag,
+  HeaderBytes,
+  MAX_PAYLOAD_BYTES,
+  Mode,
+  toWireError,
+} from '../../nbd/protocol.js';
 import { Inbox } from '../../net/inbox.js';
 import { Outbox } from '../../net/outbox.js';
 import type { ServerContext } from '../export.js';
@@ -193,7 +200,12 @@ export class Connection {
     return true;
   }
 
-  private async writePiece(request: Request, offset: number, piece: IoBuffer, restBytes: number): Promise<boolean> {
+  private async writePiece(
+    request: Request,
+    offset: number,
+    piece: IoBuffer,
+    restBytes: number,
+  ): Promise<boolean> {
     await this.inbox.readInto(piece);
     try {
       await this.backend.write(offset, piece, restBytes === 0 && hasFlag(request, CommandFlag.fua));

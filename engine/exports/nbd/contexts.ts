@@ -20,7 +20,10 @@ export function isChosen(choice: number, id: number): boolean {
 }
 
 /** An export's contexts, at most 53. A context's id is its place in the list. */
-export function contextsFor(backend: Backend, { allocationDepth }: { allocationDepth: boolean }): MetaContext[] {
+export function contextsFor(
+  backend: Backend,
+  { allocationDepth }: { allocationDepth: boolean },
+): MetaContext[] {
   const allocation: MetaContext = {
     name: BASE_ALLOCATION,
     async describe(offset, wanted) {

@@ -15,7 +15,11 @@ export const nbdExport: ExportType<NbdExportOptions> = {
     // A node that came from `image` has only a generated name.
     const { name = node.name.startsWith('#') ? options.id : node.name, description, writable } = options;
     const clientCount = createCounter();
-    const setup: NbdSetup = { allocationDepth: options['allocation-depth'], clientCount, seats: directory.seats };
+    const setup: NbdSetup = {
+      allocationDepth: options['allocation-depth'],
+      clientCount,
+      seats: directory.seats,
+    };
     const servers = await context.createServers<NbdExportServer>(setup);
     try {
       const described = await Promise.all(servers.map((server) => server.call('describe')));

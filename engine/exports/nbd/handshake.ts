@@ -117,7 +117,8 @@ export class Handshake {
     else if (option === Option.startTls) this.agreeToTls(fields);
     else if (option === Option.structuredReply) this.raiseMode(fields, Mode.structured);
     else if (option === Option.extendedHeaders) this.raiseMode(fields, Mode.extended);
-    else if (option === Option.listMetaContext || option === Option.setMetaContext) await this.contexts(fields);
+    else if (option === Option.listMetaContext || option === Option.setMetaContext)
+      await this.contexts(fields);
     else throw new Rejection(OptionError.unsupported, `option ${option} is not supported`);
     await this.reply(OptionReply.ack);
     return undefined;
@@ -209,14 +210,22 @@ export class Handshake {
   }
 
   private reply(type: number, ...fields: Buffer[]): Promise<void> {
-    return this.messages.send(u64(HandshakeMagic.optionReply), u32(this.option), u32(type), counted(...fields));
+    return this.messages.send(
+      u64(HandshakeMagic.optionReply),
+      u32(this.option),
+      u32(type),
+      counted(...fields),
+    );
   }
 }
 
 function exportFlags({ writable, multiConn }: Listing, mode: number): number {
   const { hasFlags, flush, fua, cache, trim, zeroes, fastZero, readOnly, df } = ExportFlag;
   return (
-    (hasFlags | flush | fua | cache) |
+    hasFlags |
+    flush |
+    fua |
+    cache |
     (writable ? trim | zeroes | fastZero : readOnly) |
     (multiConn ? ExportFlag.multiConn : 0) |
     (mode === Mode.simple ? 0 : df)

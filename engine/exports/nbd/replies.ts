@@ -98,7 +98,13 @@ export class Replies {
   }
 
   private startData(request: Request, offset: number, length: number): void {
-    const payload = this.chunk(request, Chunk.data, endsRead(request, offset, length), DataChunk.size, length);
+    const payload = this.chunk(
+      request,
+      Chunk.data,
+      endsRead(request, offset, length),
+      DataChunk.size,
+      length,
+    );
     setU64(payload, DataChunk.offset, offset);
   }
 

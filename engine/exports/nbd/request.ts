@@ -1,7 +1,15 @@
 import type { IoBuffer } from '../../aio/buffer.js';
 import { getU16, getU32, getU64 } from '../../nbd/big-endian.js';
 import { protocolError } from '../../nbd/messages.js';
-import { Command, CommandFlag, Header, Magic, MAX_PAYLOAD_BYTES, Mode, WireError } from '../../nbd/protocol.js';
+import {
+  Command,
+  CommandFlag,
+  Header,
+  Magic,
+  MAX_PAYLOAD_BYTES,
+  Mode,
+  WireError,
+} from '../../nbd/protocol.js';
 import type { Terms } from './catalog.js';
 
 export interface Request {
@@ -60,7 +68,10 @@ export function screenRequest(request: Request, terms: Terms, writable: boolean)
     return { error: WireError.EPERM, text: 'the export is read-only' };
   }
   if (offset + length > terms.sizeBytes) {
-    return { error: writes ? WireError.ENOSPC : WireError.EINVAL, text: 'the range is past the end of the export' };
+    return {
+      error: writes ? WireError.ENOSPC : WireError.EINVAL,
+      text: 'the range is past the end of the export',
+    };
   }
   if (type === Command.read && length > MAX_PAYLOAD_BYTES) return invalid('the read is longer than 32 MiB');
   if (type !== Command.blockStatus) return undefined;

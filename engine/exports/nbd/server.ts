@@ -58,7 +58,11 @@ export class NbdExportServer implements ExportServer {
   private answer({ operation, args }: HomeCall): Values {
     if (operation === PeerCall.measure) return [this.context.backend.size];
     const [fd = -1, holdsSeat, mode = 0, sizeBytes = 0, contextChoice = 0] = args;
-    this.adopt(new SocketStream(this.context.thread.aio, fd), { mode, sizeBytes, contextChoice }, holdsSeat === 1);
+    this.adopt(
+      new SocketStream(this.context.thread.aio, fd),
+      { mode, sizeBytes, contextChoice },
+      holdsSeat === 1,
+    );
     return [];
   }
 }

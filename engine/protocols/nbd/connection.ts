@@ -50,7 +50,10 @@ export class Connection {
       target,
       async (handshake) => {
         const contexts = await handshake.contexts(target.exportName, [BASE_ALLOCATION]);
-        const offer = { ...(await handshake.go(target.exportName)), hasBlockStatus: contexts.has(BASE_ALLOCATION) };
+        const offer = {
+          ...(await handshake.go(target.exportName)),
+          hasBlockStatus: contexts.has(BASE_ALLOCATION),
+        };
         return new Connection(aio, handshake.messages.stream, handshake.mode, offer, target.label);
       },
       signal,
@@ -125,12 +128,15 @@ export class Connection {
         if (cookie === undefined) continue;
         const exchange = this.exchanges.get(cookie)!;
         // Such a server waits for its clients to leave.
-        if (exchange.error === WireError.ESHUTDOWN) throw new EngineError('EIO', 'the server is shutting down');
+        if (exchange.error === WireError.ESHUTDOWN)
+          throw new EngineError('EIO', 'the server is shutting down');
         this.exchanges.delete(cookie);
         exchange.settle();
       }
     } catch (cause) {
-      this.lost = new ConnectionLost('EIO', `Lost ${this.label}: ${EngineError.from(cause).message}`, { cause });
+      this.lost = new ConnectionLost('EIO', `Lost ${this.label}: ${EngineError.from(cause).message}`, {
+        cause,
+      });
     }
     this.stream.close();
     inbox.close();
@@ -142,6 +148,9 @@ export class Connection {
   private describeError({ error, request }: Exchange): EngineError {
     const code = fromWireError(error);
     const command = Object.keys(Command)[request.type]!;
-    return new EngineError(code, `A ${command} request at offset ${request.offset} of ${this.label} failed with ${code}.`);
+    return new EngineError(
+      code,
+      `A ${command} request at offset ${request.offset} of ${this.label} failed with ${code}.`,
+    );
   }
 }

@@ -57,7 +57,11 @@ export async function dial<T>(
   throw failure;
 }
 
-async function inTime<T>(messages: MessageStream, signal: AbortSignal | undefined, action: () => Promise<T>): Promise<T> {
+async function inTime<T>(
+  messages: MessageStream,
+  signal: AbortSignal | undefined,
+  action: () => Promise<T>,
+): Promise<T> {
   let timeout: EngineError | undefined;
   const close = (): void => {
     messages.stream.close();
@@ -84,7 +88,10 @@ async function startTls(
   credentials: TlsCredentials,
 ): Promise<void> {
   if (hostname === undefined && credentials.kind === 'x509' && credentials.verifyPeer) {
-    throw new EngineError('EINVAL', "there is no host name to check the server's certificate against. Set tls-hostname.");
+    throw new EngineError(
+      'EINVAL',
+      "there is no host name to check the server's certificate against. Set tls-hostname.",
+    );
   }
   const { connectTls } = await import('../../net/tls.js');
   await handshake.askForTls();

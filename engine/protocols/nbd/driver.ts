@@ -75,7 +75,11 @@ export class NbdDriver implements Driver {
     if (!this.offer.hasBlockStatus) return { length, data: true, zero: false };
     const start = alignDown(offset, this.alignmentBytes);
     const asked = Math.min(MAX_RANGE_BYTES, alignUp(offset + length, this.alignmentBytes) - start);
-    const [found = 0, flags = 0] = await this.call(Command.blockStatus, [CommandFlag.oneExtent, start, asked]);
+    const [found = 0, flags = 0] = await this.call(Command.blockStatus, [
+      CommandFlag.oneExtent,
+      start,
+      asked,
+    ]);
     // A server that breaks its own alignment has said nothing about `offset`. Data is never wrong.
     if (start + found <= offset) {
       return { length: Math.min(length, start + this.alignmentBytes - offset), data: true, zero: false };
@@ -88,7 +92,11 @@ export class NbdDriver implements Driver {
   }
 
   /** The operation is an NBD command. */
-  async serveHomeCall(type: number, [flags = 0, offset = 0, length = 0]: Values, buffer: IoBuffer | undefined): Promise<Values> {
+  async serveHomeCall(
+    type: number,
+    [flags = 0, offset = 0, length = 0]: Values,
+    buffer: IoBuffer | undefined,
+  ): Promise<Values> {
     const session = this.links.session!;
     const request = { type, flags, offset, length, buffer };
     if (type === Command.flush) {
@@ -106,7 +114,13 @@ export class NbdDriver implements Driver {
     await (this.links.session ?? this.links.side)?.close();
   }
 
-  private async inParts(type: number, flags: number, offset: number, length: number, buffer?: IoBuffer): Promise<void> {
+  private async inParts(
+    type: number,
+    flags: number,
+    offset: number,
+    length: number,
+    buffer?: IoBuffer,
+  ): Promise<void> {
     const maxBytes = buffer === undefined ? MAX_RANGE_BYTES : this.maxPayloadBytes;
     for (let done = 0; done < length; done += maxBytes) {
       const partBytes = Math.min(maxBytes, length - done);
@@ -114,7 +128,11 @@ export class NbdDriver implements Driver {
     }
   }
 
-  private async call(type: number, args: [flags: number, offset: number, length: number], buffer?: IoBuffer): Promise<Values> {
+  private async call(
+    type: number,
+    args: [flags: number, offset: number, length: number],
+    buffer?: IoBuffer,
+  ): Promise<Values> {
     if (this.links.session !== undefined) return this.serveHomeCall(type, args, buffer);
     const connection = type === Command.read ? this.links.side?.find() : undefined;
     if (connection !== undefined) {

@@ -72,7 +72,8 @@ export class ClientHandshake {
     if (first !== HandshakeMagic.greeting || second !== HandshakeMagic.option) {
       throw protocolError('the peer is not an NBD server');
     }
-    const flags = (await this.messages.receive(2)).u16() & (HandshakeFlag.fixedNewStyle | HandshakeFlag.noZeroes);
+    const flags =
+      (await this.messages.receive(2)).u16() & (HandshakeFlag.fixedNewStyle | HandshakeFlag.noZeroes);
     this.style = flags & HandshakeFlag.fixedNewStyle ? 'fixed' : 'new';
     if (flags & HandshakeFlag.noZeroes) this.paddingBytes = 0;
     await this.messages.send(u32(flags));

@@ -24,7 +24,8 @@ export interface ServerListing {
 /** What a server offers, or only the export `exportName` if that is not empty. It opens no export. */
 export function listExports(aio: AioContext, server: Server, exportName: string): Promise<ServerListing> {
   return dial(aio, server, async (handshake) => {
-    if (handshake.style !== 'fixed') throw new EngineError('ENOTSUP', 'the server is too old to list its exports');
+    if (handshake.style !== 'fixed')
+      throw new EngineError('ENOTSUP', 'the server is too old to list its exports');
     const exports: ListedExport[] = [];
     if (exportName !== '') exports.push(await describeExport(handshake, exportName));
     for (const { name, description } of exportName === '' ? await handshake.list() : []) {

@@ -48,13 +48,20 @@ export const nbd: DriverDefinition<OptionsOf<'nbd'>, SharedNbd> = {
     // No request that keeps to the server's block size can reach a last, partial block.
     const shared = { size: createSize(alignDown(offer.sizeBytes, alignmentOf(offer))), offer, readOnly };
     const flushes = (offer.flags & ExportFlag.flush) !== 0 && !settings.noFlush;
-    const session = new Session(thread, target, connection, (options['reconnect-delay'] ?? 0) * 1000, flushes);
+    const session = new Session(
+      thread,
+      target,
+      connection,
+      (options['reconnect-delay'] ?? 0) * 1000,
+      flushes,
+    );
     return { driver: new NbdDriver(context, shared, { session }), shared };
   },
 
   attach(context, shared) {
     const { offer, readOnly } = shared;
-    const mayConnect = readOnly && (offer.flags & ExportFlag.multiConn) !== 0 && context.options.server.type !== 'fd';
+    const mayConnect =
+      readOnly && (offer.flags & ExportFlag.multiConn) !== 0 && context.options.server.type !== 'fd';
     const side = mayConnect ? new SideConnection(context.thread.aio, targetOf(context), offer) : undefined;
     return new NbdDriver(context, shared, { side });
   },

@@ -52,14 +52,20 @@ export class Exchange {
   claim(offset: number, length: number): IoBuffer {
     const { type, buffer } = this.request;
     const start = offset - this.request.offset;
-    if (type !== Command.read || length === 0 || start < this.filledBytes || start + length > buffer!.length) {
+    if (
+      type !== Command.read ||
+      length === 0 ||
+      start < this.filledBytes ||
+      start + length > buffer!.length
+    ) {
       throw protocolError('the server sent data that was not asked for');
     }
     if (start === this.filledBytes) {
       this.filledBytes += length;
     } else {
       this.strays ??= new Map();
-      if (this.strays.set(start, length).size > MAX_STRAY_CHUNKS) throw protocolError('a reply has too many chunks');
+      if (this.strays.set(start, length).size > MAX_STRAY_CHUNKS)
+        throw protocolError('a reply has too many chunks');
     }
     return buffer!.slice(start, length);
   }
@@ -97,7 +103,10 @@ export class ReplyReader {
       const { type, offset, length } = exchange.request;
       exchange.error ||= getU32(header, SIMPLE_REPLY_ERROR_OFFSET);
       if (type === Command.read && exchange.error === 0) await inbox.readInto(exchange.claim(offset, length));
-    } else if (mode !== Mode.simple && magic === (mode === Mode.extended ? Magic.extendedReply : Magic.structuredReply)) {
+    } else if (
+      mode !== Mode.simple &&
+      magic === (mode === Mode.extended ? Magic.extendedReply : Magic.structuredReply)
+    ) {
       const isLast = (getU16(header, Header.flags) & CHUNK_DONE) !== 0;
       await this.readChunk(exchange, getU16(header, Header.type), await this.readChunkLength());
       if (!isLast) return undefined;
@@ -113,7 +122,10 @@ export class ReplyReader {
     const length =
       this.mode === Mode.extended
         ? getU64(await this.next(HeaderBytes.extended - taken), Header.length - taken)
-        : getU32(await this.next(HeaderBytes.structuredReply - taken), STRUCTURED_REPLY_LENGTH_OFFSET - taken);
+        : getU32(
+            await this.next(HeaderBytes.structuredReply - taken),
+            STRUCTURED_REPLY_LENGTH_OFFSET - taken,
+          );
     if (length > MAX_PAYLOAD_BYTES + DataChunk.size) throw protocolError('a reply is too long');
     return length;
   }

@@ -31,7 +31,9 @@ export class SideConnection {
   }
 
   private async connect(): Promise<void> {
-    const connection = await Connection.open(this.aio, this.target, this.closing.signal).catch(() => undefined);
+    const connection = await Connection.open(this.aio, this.target, this.closing.signal).catch(
+      () => undefined,
+    );
     if (connection !== undefined && isSameExport(this.offer, connection.offer)) this.connection = connection;
     else await connection?.close();
     this.nextAttemptMs = performance.now() + RETRY_MS;
