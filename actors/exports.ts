@@ -6,6 +6,7 @@ import { exportTypes } from '../engine/exports/types.js';
 import { Attachment } from './attachment.js';
 import type { IoThreadHandle } from './iothread-handle.js';
 import type { Ledger } from './monitoring/ledger.js';
+import type { NbdServer } from './nbd-server.js';
 import type { Node, Nodes } from './nodes.js';
 import type { Objects } from './objects/registry.js';
 import { orUndo, runAll, settleAll } from './steps.js';
@@ -28,6 +29,8 @@ interface RunningExport {
 
 /** The running exports, and the threads that serve each. */
 export class Exports {
+  /** Set while it runs. */
+  nbdServer: NbdServer | undefined;
   private readonly byId = new Map<string, RunningExport>();
   private nextServerId = 0;
 
@@ -59,6 +62,27 @@ export class Exports {
     return this.byId.get(id)?.attachment.node;
   }
 
+  requireNbdServer(): NbdServer {
+    if (this.nbdServer !== undefined) return this.nbdServer;
+    throw new EngineError(
+      'ENOTCONN',
+      'The NBD server is not running. Start it with --nbd-server or nbd-server-start.',
+    );
+  }
+
+  /** For `IoThreadService.callServer`. */
+  newServerId(): number {
+    return this.nextServerId++;
+  }
+
+  checkUnused(id: string): void {
+    if ((this.byId.get(id)?.controller.countClients?.() ?? 0) === 0) return;
+    throw new EngineError(
+      'EBUSY',
+      `Export "${id}" is still in use. To disconnect its clients, use mode=hard.`,
+    );
+  }
+
   /** Does what must come before any image is opened. */
   async prepare(options: Omit<ExportOptions, 'node-name'>): Promise<void> {
     const type = await exportTypes[options.type].controller();
@@ -86,6 +110,7 @@ export class Exports {
           log,
           node: { name: node.name, resizable: node.opened.resizable },
           useObject: (object, types) => this.objects.use(object, types, attachment),
+          nbdServer: () => this.requireNbdServer(),
           createServers: (setup) => this.createServers(options, attachment, setup),
         }),
       () => {
@@ -129,6 +154,7 @@ export class Exports {
 
   abandonAll(): void {
     for (const { controller } of this.byId.values()) controller.abandon();
+    this.nbdServer?.abandon();
   }
 
   private async threadsFor({ iothread }: ExportOptions): Promise<IoThreadHandle[]> {
@@ -141,7 +167,7 @@ export class Exports {
     { backendId, threads }: Attachment,
     setup: unknown,
   ): Promise<Remote<Server>[]> {
-    const serverId = this.nextServerId++;
+    const serverId = this.newServerId();
     await orUndo(
       () =>
         settleAll(

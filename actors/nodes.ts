@@ -59,6 +59,8 @@ export interface Placement {
   parent?: NodeSettings;
   /** Decides which of the names in an image are followed. Default: the user vouches for the image. */
   lineage?: Lineage | undefined;
+  /** Values for the driver's `objectRoles` that belong to no object. */
+  objects?: Record<string, unknown> | undefined;
   /** The driver was chosen by the file's contents. */
   detected?: boolean;
 }
@@ -110,7 +112,11 @@ export class Nodes {
           const { openLinks } = await import('./images/chain.js');
           await openLinks(this, options, children, { ...placement, home, parent: settings });
         }
-        const spec = { ...this.specify(options, settings, children), home: home.index };
+        const spec = {
+          ...this.specify(options, settings, children),
+          home: home.index,
+          objects: placement.objects ?? {},
+        };
         return this.open(new Node(spec, definition, children, home, placement.standalone));
       },
       () => runAll([...children.values()].map((child) => () => this.collect(child))),
@@ -155,7 +161,10 @@ export class Nodes {
     const { spec, home } = node;
     await orUndo(
       async () => {
-        spec.objects = this.objects.useRoles(spec.options, node.definition.objectRoles ?? {}, node);
+        spec.objects = {
+          ...spec.objects,
+          ...this.objects.useRoles(spec.options, node.definition.objectRoles ?? {}, node),
+        };
         // A format reads, and may repair, its file while it opens. The locks must be held by then.
         await node.claimChildren();
         node.opened = await home.call('openNode', spec);

@@ -19,11 +19,16 @@ export async function applyConfig(supervisor: Supervisor, config: ResolvedConfig
     ...config.exports.map((options) => inExport(options, () => exports.prepare(options))),
   ]);
   for (const options of config.objects) if (!isThread(options)) await objects.add(options);
+  if (config['nbd-server'] !== undefined) {
+    const { startNbdServer } = await import('./nbd-server.js');
+    await startNbdServer(supervisor, config['nbd-server'], true);
+  }
   for (const options of config.blockdevs) {
     const user = config.exports.find((candidate) => candidate['node-name'] === options['node-name']);
     await nodes.add(options, { standalone: true, home: homeFor(supervisor, user) });
   }
   for (const options of config.exports) await inExport(options, () => addExport(supervisor, options));
+  await exports.nbdServer?.accept();
 }
 
 async function addExport(supervisor: Supervisor, configured: ConfiguredExport): Promise<void> {

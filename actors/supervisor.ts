@@ -119,6 +119,7 @@ export class Supervisor {
         () => this.stopMetrics?.(),
         () => runAll([...this.disks].map((disk) => () => disk.close())),
         () => this.enqueue(() => runAll(this.dismantlingSteps())),
+        () => this.exports.nbdServer?.stop(),
         () => this.objects.closeAll(),
         () => this.threads.stopAll(),
         () => this.trace.close(),

@@ -4,6 +4,7 @@ import { Command } from 'commander';
 import { registerBench } from './bench.js';
 import { registerDoctor } from './doctor.js';
 import { registerMount } from './mount.js';
+import { registerNbdList } from './nbd-list.js';
 import { exitSoon, reportFailure } from './output.js';
 import { registerStart } from './start.js';
 
@@ -20,6 +21,7 @@ const program = new Command('engine')
   .configureHelp({ showGlobalOptions: true });
 const start = registerStart(program);
 registerMount(program);
+registerNbdList(program);
 registerDoctor(program);
 registerBench(program);
 

@@ -1,6 +1,7 @@
 import { closeSync, openSync, statSync, unlinkSync } from 'node:fs';
 import { Option, type Command } from 'commander';
 import { EngineError, hasCode } from '../config/errors.js';
+import { isNbdUri } from '../config/nbd-uri.js';
 import type { EngineConfig } from '../config/schemas/engine.js';
 import { createStderrLogger, logLevelOption, type LogThreshold } from './log.js';
 import { serve } from './serve.js';
@@ -39,7 +40,7 @@ async function mount(image: string, mountpoint: string, flags: MountFlags): Prom
   } as EngineConfig);
 
   // If both names are the same, creating the mount point would make up an empty image.
-  requireImage(image);
+  if (!isNbdUri(image)) requireImage(image);
   const created = createIfMissing(mountpoint);
   const logger = createStderrLogger(flags.logLevel);
   try {

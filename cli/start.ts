@@ -16,7 +16,7 @@ interface StartFlags extends ConfigFlags {
 }
 
 /** qemu-storage-daemon's flags that the engine lacks. */
-const UNSUPPORTED_FLAGS = ['--chardev', '--monitor', '--nbd-server'];
+const UNSUPPORTED_FLAGS = ['--chardev', '--monitor'];
 
 export function registerStart(program: Command): Command {
   const command = program
@@ -26,6 +26,7 @@ export function registerStart(program: Command): Command {
     .option('--check', 'validate, print the resolved configuration as JSON, and open nothing')
     .option('--blockdev <options>', 'add a block node, as key=value,... or JSON', collect)
     .option('--export <options>', 'add an export, as key=value,... or JSON', collect)
+    .option('--nbd-server <options>', 'start the NBD server, as key=value,... or JSON', once)
     .option('--object <options>', 'add an object, as key=value,... or JSON', collect)
     .option('--iothreads <count>', 'the size of the shared pool of IOThreads')
     .option(
@@ -53,12 +54,12 @@ function collect(value: string, earlier: string[] = []): string[] {
 }
 
 function once(value: string, earlier: string | undefined): string {
-  if (earlier !== undefined) throw new InvalidArgumentError('Give only one configuration file.');
+  if (earlier !== undefined) throw new InvalidArgumentError('Give it only once.');
   return value;
 }
 
 async function start(flags: StartFlags, command: Command): Promise<void> {
-  if ([flags.blockdev, flags.export, flags.object].flat().includes('help')) command.help();
+  if ([flags.blockdev, flags.export, flags.nbdServer, flags.object].flat().includes('help')) command.help();
   if (flags.trace?.some((text) => /^(?:enable=)?(?:help|\?)$/.test(text))) {
     print(Object.keys((await import('../engine/monitoring/trace.js')).TracePoint).join('\n'));
     return;

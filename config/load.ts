@@ -21,7 +21,7 @@ const VALUE_FLAGS = ['statistics', 'iothreads', 'pidfile'] as const;
 /** Command-line flags as typed. Lists add to the configuration's, and single values replace its own. */
 export type ConfigFlags = Partial<
   Record<keyof typeof LIST_FLAGS, string[]> & Record<(typeof VALUE_FLAGS)[number] | 'metrics', string>
->;
+> & { nbdServer?: string };
 
 /**
  * Checks a configuration, given as an object or the path of a YAML file, and opens nothing that it names. The
@@ -42,6 +42,12 @@ export async function loadConfig(
   config.exports.forEach((options, index) => {
     checkExport(options, place.descend(input, ['exports', index]));
   });
+  const nbdIndex = config.exports.findIndex(({ type }) => type === 'nbd');
+  if (nbdIndex >= 0 && config['nbd-server'] === undefined) {
+    throw place
+      .descend(input, ['exports', nbdIndex])
+      .error('needs an NBD server. Add --nbd-server, or "nbd-server:".');
+  }
   checkNames(coercer.mentions);
   return config;
 }
@@ -74,6 +80,10 @@ async function addFlags(input: Input, flags: ConfigFlags): Promise<Input> {
       else if (list && !isNull(list)) throw inputError(list.origin, `${section} must be a list`);
       else root.entries.set(section, { keyOrigin: origin, value: { kind: 'list', origin, items: [item] } });
     }
+  }
+  if (flags.nbdServer !== undefined) {
+    const value = await readFlag('nbd-server', flags.nbdServer, 'addr.type');
+    root.entries.set('nbd-server', { keyOrigin: value.origin, value });
   }
   for (const flag of VALUE_FLAGS) {
     const origin = originHere(`--${flag}`);

@@ -5,7 +5,7 @@ const words = (text: string): string[] => text.trim().split(/\s+/);
 
 /** Keys, by the `driver`, `type` or `qom-type` of the options that hold them. The top level is ''. */
 const KEYS = new Map([
-  ['', words('nbd-server monitor monitors chardev chardevs')],
+  ['', words('monitor monitors chardev chardevs')],
   ['file', words('pr-manager aio-max-batch drop-cache x-check-cache-dropped')],
   ['host_device', words('pr-manager aio-max-batch drop-cache x-check-cache-dropped')],
   [
@@ -15,23 +15,28 @@ const KEYS = new Map([
     ),
   ],
   ['blkdebug', words('take-child-perms unshare-child-perms')],
+  ['nbd', words('bitmaps x-dirty-bitmap')],
+  ['unix', words('abstract tight')],
+  ['inet', words('numeric to keep-alive mptcp')],
+  ['tls-creds-x509', words('priority sanity-check loaded')],
+  ['tls-creds-psk', words('priority loaded')],
   ['iothread', words('aio-max-batch thread-pool-min thread-pool-max')],
 ]);
 
 const DRIVERS = words(`
   blklogwrites blkreplay blkverify bochs cloop copy-before-write dmg ftp ftps
-  gluster host_cdrom http https io_uring iscsi luks nbd nfs null-aio nvme nvme-io_uring parallels preallocate
+  gluster host_cdrom http https io_uring iscsi luks nfs null-aio nvme nvme-io_uring parallels preallocate
   qcow qcow2 qed quorum rbd replication snapshot-access ssh vdi vhdx virtio-blk-vfio-pci
   virtio-blk-vhost-user virtio-blk-vhost-vdpa vmdk vpc vvfat`);
 
 const OBJECT_TYPES = words(`
-  authz-list authz-listfile authz-pam authz-simple main-loop pr-manager-helper secret_keyring
-  tls-cipher-suites tls-creds-anon tls-creds-psk tls-creds-x509`);
+  authz-pam main-loop pr-manager-helper secret_keyring
+  tls-cipher-suites tls-creds-anon`);
 
 const VALUES = new Map([
   ['driver', DRIVERS],
   ['format', DRIVERS],
-  ['type', words('nbd vhost-user-blk vduse-blk')],
+  ['type', words('vsock vhost-user-blk vduse-blk')],
   ['qom-type', OBJECT_TYPES],
 ]);
 

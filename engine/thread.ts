@@ -37,6 +37,9 @@ export interface ThreadPort {
   /** No two running threads have the same. */
   readonly index: number;
   callHome(homeIndex: number, call: HomeCall): Promise<Values>;
+  /** Lets something other than a node answer `callHome`. Returns the address that callers give as `nodeId`. */
+  answerCalls(handler: (call: HomeCall) => Values): number;
+  stopAnswering(address: number): void;
   /** Rings every IOThread's doorbell, this one's too, so that each looks again at what it waits for. */
   wakeAll(): void;
   /** Sends a QMP event, without waiting. The caller must bound how often. */

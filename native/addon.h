@@ -53,5 +53,6 @@ void export_codec(napi_env env, napi_value exports);
 void export_memory(napi_env env, napi_value exports);
 void export_pool(napi_env env, napi_value exports);
 void export_ring(napi_env env, napi_value exports);
+void export_socket(napi_env env, napi_value exports);
 void export_system(napi_env env, napi_value exports);
 void export_watch(napi_env env, napi_value exports);

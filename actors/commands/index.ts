@@ -7,12 +7,14 @@ import type { Supervisor } from '../supervisor.js';
 import { exportHandlers } from './exports.js';
 import type { Caller, Handlers } from './handler.js';
 import { monitoringHandlers } from './monitoring.js';
+import { nbdHandlers } from './nbd.js';
 import { nodeHandlers } from './nodes.js';
 import { objectHandlers } from './objects.js';
 
 const handlers: Handlers<typeof commands> = {
   ...exportHandlers,
   ...monitoringHandlers,
+  ...nbdHandlers,
   ...nodeHandlers,
   ...objectHandlers,
 };

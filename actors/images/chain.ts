@@ -1,6 +1,7 @@
 // Opens an image by its file name, and the files that an image names.
 import { stat } from 'node:fs/promises';
 import { EngineError } from '../../config/errors.js';
+import { isNbdUri } from '../../config/nbd-uri.js';
 import type { BlockdevOptions, OptionsOf } from '../../config/schemas/blockdev.js';
 import type { ImageLink } from '../../engine/block/image-format.js';
 import { type NodeSettings, resolveSettings, settingsForChild } from '../../engine/block/settings.js';
@@ -13,13 +14,15 @@ import { tasksOf } from './tasks.js';
 /** The options that every driver has. */
 export type CommonOptions = Pick<OptionsOf<'raw'>, 'read-only' | 'force-share' | 'cache' | 'discard'>;
 
-/** Opens a file or a block device, whichever the name stands for. */
+/** Opens a file, a block device or an NBD export, whichever the name stands for. */
 export async function openHostFile(
   nodes: Nodes,
   filename: string,
   options: CommonOptions,
   placement: Placement,
 ): Promise<Node> {
+  if (isNbdUri(filename))
+    return (await import('./nbd-uri.js')).openNbdUri(nodes, filename, options, placement);
   // Opening the file reports whatever is wrong with it.
   const status = await stat(filename).catch(() => undefined);
   const driver = status?.isBlockDevice() === true ? 'host_device' : 'file';

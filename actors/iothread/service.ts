@@ -6,14 +6,16 @@ import { Backend, type BackendOptions } from '../../engine/block/backend.js';
 import type { Access } from '../../engine/block/driver.js';
 import { type NodeSpec, NodeTable, type OpenedNode } from '../../engine/block/node-table.js';
 import type { ExportServer } from '../../engine/exports/export.js';
+import type { FrontSetup } from '../../engine/exports/nbd/newcomer.js';
 import { exportTypes } from '../../engine/exports/types.js';
 import { tracer } from '../../engine/monitoring/trace.js';
-import type { Thread, ThreadPort, Values } from '../../engine/thread.js';
+import type { HomeCall, Thread, ThreadPort, Values } from '../../engine/thread.js';
 import { Doorbells, SUPERVISOR_INDEX } from '../doorbells.js';
 import { Mailbox } from '../mailbox.js';
 import { DiskCall, type PeerSetup, type ThreadSetup } from '../messages.js';
 import { spillBufferAt } from '../spill-pool.js';
 import { CpuPool } from './cpu-pool.js';
+import { Answerers } from './answerers.js';
 import { createThreadLogger, notify } from './notices.js';
 import { PeerLink } from './peer-link.js';
 import { SpillBorrower } from './spill-borrower.js';
@@ -31,6 +33,7 @@ export class IoThreadService {
   private readonly thread: Thread;
   private readonly doorbells: Doorbells;
   private readonly peers = new Map<number, PeerLink>();
+  private readonly answerers = new Answerers();
   private readonly spillMemory: IoBuffer;
   private readonly nodes: NodeTable;
   private readonly backends = new Map<number, Backend>();
@@ -48,7 +51,11 @@ export class IoThreadService {
       index: setup.index,
       compute: (task) => cpuPool.run(task),
       callHome: (home, call) =>
-        home === setup.index ? this.nodes.serve(call) : this.peers.get(home)!.call(call),
+        home === setup.index ? this.servePeer(call) : this.peers.get(home)!.call(call),
+      answerCalls: (handler) => this.answerers.add(handler),
+      stopAnswering: (address) => {
+        this.answerers.remove(address);
+      },
       spill: new SpillBorrower(supervisor, this.spillMemory),
       emit: (name, data): void => {
         notify({ kind: 'event', name, data });
@@ -69,7 +76,7 @@ export class IoThreadService {
     this.peers.get(index)?.close(new EngineError('ENOTCONN', 'The IOThread has stopped.'));
     this.peers.set(
       index,
-      new PeerLink(this.thread.aio.loop, setup, this.doorbells.at(index), (call) => this.nodes.serve(call)),
+      new PeerLink(this.thread.aio.loop, setup, this.doorbells.at(index), (call) => this.servePeer(call)),
     );
   }
 
@@ -134,11 +141,21 @@ export class IoThreadService {
     this.servers.set(serverId, create(context, setup as never));
   }
 
+  /** The front is then reached with `callServer`. */
+  async createNbdFront(serverId: number, setup: FrontSetup): Promise<void> {
+    const { Front } = await import('../../engine/exports/nbd/front.js');
+    this.servers.set(serverId, new Front(this.thread, setup));
+  }
+
   callServer(serverId: number, method: string, args: unknown[]): unknown {
     const server = this.servers.get(serverId);
     if (server === undefined) throw new EngineError('ENOTCONN', 'The export has stopped.');
     if (method === 'close') this.servers.delete(serverId);
     return invoke(server, method, args);
+  }
+
+  private servePeer(call: HomeCall): Promise<Values> {
+    return call.nodeId < 0 ? this.answerers.serve(call) : this.nodes.serve(call);
   }
 
   private backend(backendId: number): Backend {

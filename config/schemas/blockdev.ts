@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { blkdebugShape } from './blkdebug.js';
+import { nbdDriverFields } from './nbd.js';
 import { byteSize, filePath, identifier, nodeReference } from './values.js';
 
 // These have no schema defaults: an inline child that leaves one out inherits its parent's.
@@ -45,6 +46,8 @@ const hostFile = {
 export const fileOptions = z.strictObject({ driver: z.literal('file'), ...hostFile });
 
 export const hostDeviceOptions = z.strictObject({ driver: z.literal('host_device'), ...hostFile });
+
+export const nbdOptions = z.strictObject({ driver: z.literal('nbd'), ...common, ...nbdDriverFields });
 
 export const nullOptions = z.strictObject({
   driver: z.literal('null-co'),
@@ -135,6 +138,7 @@ export const blkdebugOptions = z.strictObject({
 const drivers = [
   fileOptions,
   hostDeviceOptions,
+  nbdOptions,
   nullOptions,
   qcow2Options,
   rawOptions,

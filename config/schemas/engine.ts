@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { blockdevOptions, fileOptions } from './blockdev.js';
-import { fuseExportOptions } from './export.js';
+import { fuseExportOptions, nbdExportOptions } from './export.js';
+import { nbdServerOptions } from './nbd.js';
 import { monitoringShape } from './monitoring.js';
 import { objectOptions } from './object.js';
 import { filePath, nodeReference } from './values.js';
@@ -18,7 +19,10 @@ const source = {
     .describe('Accept writes, and keep them in a temporary overlay (default: off)'),
 };
 
-export const configuredExport = z.discriminatedUnion('type', [fuseExportOptions.extend(source)]);
+export const configuredExport = z.discriminatedUnion('type', [
+  fuseExportOptions.extend(source),
+  nbdExportOptions.extend(source),
+]);
 
 export const engineConfig = z.strictObject({
   iothreads: z
@@ -29,6 +33,7 @@ export const engineConfig = z.strictObject({
     .describe('The size of the shared pool of IOThreads (default: one per usable CPU, at most 4)'),
   objects: z.array(objectOptions).default([]).describe('Objects, as object-add takes them'),
   blockdevs: z.array(blockdevOptions).default([]).describe('Block nodes, as blockdev-add takes them'),
+  'nbd-server': nbdServerOptions.optional(),
   exports: z.array(configuredExport).default([]).describe('Exports, as block-export-add takes them'),
   ...monitoringShape,
   pidfile: filePath.optional().describe('A file that holds the process id once every export serves'),

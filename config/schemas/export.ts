@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { nbdExportFields } from './nbd.js';
 import { filePath, identifier, nodeReference, onOffAuto } from './values.js';
 
 const iothreadReference = z.string().meta({ refers: 'iothread' });
@@ -32,7 +33,10 @@ export const fuseExportOptions = z.strictObject({
     .describe('Requests in flight per queue (default: 64, less on hosts with over 4 CPUs)'),
 });
 
-export const exportOptions = z.discriminatedUnion('type', [fuseExportOptions]);
+export const nbdExportOptions = z.strictObject({ type: z.literal('nbd'), ...common, ...nbdExportFields });
+
+export const exportOptions = z.discriminatedUnion('type', [fuseExportOptions, nbdExportOptions]);
 
 export type FuseExportOptions = z.infer<typeof fuseExportOptions>;
+export type NbdExportOptions = z.infer<typeof nbdExportOptions>;
 export type ExportOptions = z.infer<typeof exportOptions>;

@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { throttleGroupOptions } from './throttle.js';
+import { tlsObjects } from './tls.js';
 import { filePath, identifier } from './values.js';
 
 export const iothreadOptions = z.strictObject({
@@ -40,6 +41,7 @@ export const objectOptions = z.discriminatedUnion('qom-type', [
   iothreadOptions,
   secretOptions,
   throttleGroupOptions,
+  ...tlsObjects,
 ]);
 
 export type IothreadOptions = z.infer<typeof iothreadOptions>;

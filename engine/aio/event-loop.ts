@@ -32,6 +32,7 @@ export class EventLoop {
   private sources: Source[] = [];
   private listeners: (() => void)[] = [];
   private conditions: (() => boolean)[] = [];
+  private deferred: (() => void)[] = [];
   private readonly watcher: Watcher;
   private state: 'asleep' | 'awake' | 'closed' = 'awake';
   private sliceStartMs = 0;
@@ -75,6 +76,12 @@ export class EventLoop {
     return new Promise((resolve) => {
       this.conditions.push(() => condition() && (resolve(), true));
     });
+  }
+
+  /** Calls back as the next turn starts: after every promise has run on, and before the ring submits. */
+  defer(callback: () => void): void {
+    this.deferred.push(callback);
+    this.wake();
   }
 
   /** Makes sure that a turn is coming. */
@@ -149,6 +156,10 @@ export class EventLoop {
     if (worked) {
       for (const listener of this.listeners) listener();
       if (this.conditions.length > 0) this.conditions = this.conditions.filter((isMet) => !isMet());
+    }
+    if (this.deferred.length > 0) {
+      for (const callback of this.deferred.splice(0)) callback();
+      worked = true;
     }
     for (const source of this.sources) worked = source.poll() || worked;
     return worked;

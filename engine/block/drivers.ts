@@ -8,6 +8,7 @@ const drivers: Record<DriverName, () => Promise<DriverDefinition>> = {
   'copy-on-read': async () => (await import('../filters/copy-on-read.js')).copyOnRead,
   file: async () => (await import('../protocols/file/open.js')).file,
   host_device: async () => (await import('../protocols/file/open.js')).file,
+  nbd: async () => (await import('../protocols/nbd/open.js')).nbd,
   'null-co': async () => (await import('../protocols/null.js')).nullCo,
   qcow2: async () => (await import('../formats/qcow2/open.js')).qcow2,
   raw: async () => (await import('../formats/raw.js')).raw,

@@ -3,6 +3,7 @@
 import type { Logger } from '../../config/logger.js';
 import type { Backend } from '../block/backend.js';
 import type { Thread } from '../thread.js';
+import type { NbdDirectory } from './nbd/catalog.js';
 
 export interface ServerContext {
   readonly thread: Thread;
@@ -33,6 +34,8 @@ export interface ControllerContext<Options> {
   readonly node: { readonly name: string; readonly resizable: boolean };
   /** The value of an object of one of these types, which then cannot be deleted before the export. */
   useObject(id: string, types: readonly string[]): unknown;
+  /** Throws if it is not running. */
+  nbdServer(): NbdDirectory;
   /** Makes one server on each of the export's IOThreads. The controller must `close` each of them. */
   createServers<Server extends ExportServer>(setup: unknown): Promise<Remote<Server>[]>;
 }
@@ -40,6 +43,8 @@ export interface ControllerContext<Options> {
 export interface ExportController {
   /** What `query-block-exports` adds for this type. */
   describe(): ExportDetails;
+  /** How many clients `block-export-del` would cut off, where that is known. */
+  countClients?(): number;
   /** The first step of stopping, while requests are still served: collects the writes that clients hold back. */
   collect?(): Promise<void>;
   /** The last step. Requests already fail, and the node is flushed. */

@@ -12,4 +12,8 @@ export const exportTypes: Record<ExportOptions['type'], Halves> = {
     controller: async () => (await import('./fuse/controller.js')).fuseExport,
     server: async () => (await import('./fuse/server.js')).createFuseServer,
   },
+  nbd: {
+    controller: async () => (await import('./nbd/controller.js')).nbdExport,
+    server: async () => (await import('./nbd/server.js')).createNbdServer,
+  },
 };

@@ -27,7 +27,7 @@ test.serial("--version prints the package's version", async (t) => {
 });
 
 for (const [args, message] of [
-  [['--nbd-server', 'addr.type=unix'], /--nbd-server is not supported/],
+  [['--nbd-server', 'addr.type=unix'], /needs the option "path"/],
   [['--chardev', 'stdio,id=a'], /--chardev is not supported/],
   [['--blokdev', 'x'], /Did you mean --blockdev/],
   [['strat'], /Did you mean start/],

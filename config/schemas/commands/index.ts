@@ -1,6 +1,7 @@
 import type { z } from 'zod';
 import { exportCommands } from './exports.js';
 import { monitoringCommands } from './monitoring.js';
+import { nbdCommands } from './nbd.js';
 import { nodeCommands } from './nodes.js';
 import { objectCommands } from './objects.js';
 
@@ -8,6 +9,7 @@ import { objectCommands } from './objects.js';
 export const commands = {
   ...exportCommands,
   ...monitoringCommands,
+  ...nbdCommands,
   ...nodeCommands,
   ...objectCommands,
 };
