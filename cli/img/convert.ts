@@ -1,0 +1,140 @@
+import type { CommonOptions } from '../../actors/images/chain.js';
+import { tasksOf } from '../../actors/images/tasks.js';
+import type { Node } from '../../actors/nodes.js';
+import { EngineError } from '../../config/errors.js';
+import type { BlockdevOptions } from '../../config/schemas/blockdev.js';
+import { alignUp } from '../../engine/block/offsets.js';
+import type { FormatName } from '../../engine/formats/catalog.js';
+import { print } from '../output.js';
+import { StopRequest } from '../stop-request.js';
+import { type ImageOptions, type NewImageFlags, optionHelp, parseImageOptions, requireFormat } from './image-options.js';
+import { NewImage } from './new-image.js';
+import { cacheFor, type ReadFlags, readOptions, SECTOR_BYTES, Session } from './session.js';
+
+const DEFAULT_SPARSE_BYTES = 4096;
+const MAX_SPARSE_BYTES = 16 * 1024 * 1024;
+const DEFAULT_PARALLEL_REQUESTS = 8;
+
+interface ConvertFlags extends ReadFlags, NewImageFlags {
+  targetFormat: string;
+  targetCache?: string;
+  compress?: boolean;
+  existing?: boolean;
+  targetIsZero?: boolean;
+  sparseSize?: number;
+  parallel?: number;
+  outOfOrder?: boolean;
+  progress?: boolean;
+}
+
+export async function convert(files: string[], flags: ConvertFlags): Promise<void> {
+  const format = requireFormat(flags.targetFormat);
+  const help = optionHelp(format, flags);
+  if (help !== undefined) {
+    print(help);
+    return;
+  }
+  const options = parseImageOptions(format, flags);
+  checkFlags(files, format, options, flags);
+  const [sourcePath, targetPath] = files as [string, string];
+  const stop = new StopRequest();
+  await Session.run(async (session) => {
+    const source = await session.openDisk(sourcePath, flags.format, readOptions(flags));
+    const conversion = new Conversion(session, source, flags, stop);
+    await (flags.existing
+      ? conversion.intoExisting(targetPath, format)
+      : conversion.intoNew(new NewImage(targetPath, format, options)));
+  });
+}
+
+function checkFlags(files: string[], format: FormatName, options: ImageOptions, flags: ConvertFlags): void {
+  const { existing = false, compress = false, sparseSize = 0 } = flags;
+  const rules: [isBroken: boolean, message: string][] = [
+    [files.length < 2, 'Give a source and a target.'],
+    [files.length > 2, 'Joining several sources is not supported yet.'],
+    [existing && Object.keys(options).length > 0, '-n creates no image, so it cannot go with -o, -B or -F.'],
+    [!existing && flags.targetIsZero === true, '--target-is-zero needs -n.'],
+    [options.size !== undefined, 'The target takes its size from the source.'],
+    [compress && format === 'raw', 'A raw image cannot be compressed. Use -O qcow2.'],
+    [compress && options.dataFileName !== undefined, 'An image with a data file cannot be compressed.'],
+    [compress && (options.preallocation ?? 'off') !== 'off', '-c cannot go with preallocation.'],
+    [sparseSize % SECTOR_BYTES !== 0 || sparseSize > MAX_SPARSE_BYTES, '-S takes a multiple of 512, up to 16M.'],
+  ];
+  const broken = rules.find(([isBroken]) => isBroken);
+  if (broken !== undefined) throw new EngineError('EINVAL', broken[1]);
+}
+
+class Conversion {
+  private readonly size: number;
+  private readonly targetOptions: CommonOptions;
+
+  constructor(
+    private readonly session: Session,
+    private readonly source: Node,
+    private readonly flags: ConvertFlags,
+    private readonly stop: StopRequest,
+  ) {
+    this.size = alignUp(source.size, SECTOR_BYTES);
+    this.targetOptions = { cache: cacheFor(flags.targetCache), discard: 'unmap' };
+  }
+
+  async intoExisting(path: string, format: FormatName): Promise<void> {
+    await this.session.requireUnused(path);
+    const target = await this.session.openDisk(path, format, this.targetOptions);
+    this.requireRoom(target, path);
+    try {
+      await this.copy(target, { isZero: this.flags.targetIsZero === true, topOnly: false });
+    } catch (error) {
+      throw EngineError.from(error, `${path} is only partly written`);
+    }
+  }
+
+  intoNew(image: NewImage): Promise<void> {
+    const { session, targetOptions } = this;
+    return image.make(async () => {
+      const backing = await image.openBacking(session);
+      await image.open(session, this.size, targetOptions);
+      const file = image.files.get('file')!;
+      // Zeroing a whole device first would write most of it twice.
+      const keepsOldBytes = file.isFixed && image.format === 'raw';
+      if (keepsOldBytes) this.requireRoom(file.node, image.path);
+      else await image.writeEmpty();
+      const children = Object.fromEntries([...image.files].map(([role, { node }]) => [role, node.name]));
+      const blockdev = { ...targetOptions, driver: image.format, ...children, backing: backing?.name };
+      const target = await session.nodes.add(blockdev as BlockdevOptions, { standalone: false });
+      await session.hold(target);
+      await this.copy(target, { isZero: !keepsOldBytes && !backing, topOnly: backing !== undefined });
+      // A format may have more to write when it closes.
+      await session.drop(target);
+      for (const { node } of image.files.values()) await node.flush();
+    });
+  }
+
+  private requireRoom(target: Node, path: string): void {
+    if (target.size >= this.source.size) return;
+    throw new EngineError('ENOSPC', `${path} holds ${target.size} bytes, and the source has ${this.source.size}.`);
+  }
+
+  private async copy(target: Node, { isZero, topOnly }: { isZero: boolean; topOnly: boolean }): Promise<void> {
+    const { flags, source } = this;
+    const end = Math.min(this.size, target.size);
+    const control = {
+      doneBytes: new Float64Array(new SharedArrayBuffer(8)),
+      stop: new Int32Array(new SharedArrayBuffer(4)),
+    };
+    void this.stop.requested.then(() => Atomics.store(control.stop, 0, 1));
+    const options = {
+      start: 0,
+      end,
+      topOnly,
+      unitBytes: flags.sparseSize || DEFAULT_SPARSE_BYTES,
+      zeroes: flags.sparseSize === 0 ? 'write' : isZero ? 'skip' : 'unmap',
+      compress: flags.compress === true,
+      parallelRequests: flags.parallel ?? DEFAULT_PARALLEL_REQUESTS,
+      inOrder: flags.outOfOrder !== true,
+    } as const;
+    const progress = flags.progress && !flags.quiet ? await import('./progress.js') : undefined;
+    const work = tasksOf(target).call('copy', source.spec.id, target.spec.id, options, control);
+    await (progress?.withProgress(() => (end === 0 ? 1 : control.doneBytes[0]! / end), work) ?? work);
+  }
+}

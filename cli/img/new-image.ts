@@ -1,0 +1,70 @@
+import { resolve } from 'node:path';
+import type { CommonOptions } from '../../actors/images/chain.js';
+import { besideImage } from '../../actors/images/naming.js';
+import { tasksOf } from '../../actors/images/tasks.js';
+import type { Node } from '../../actors/nodes.js';
+import { EngineError } from '../../config/errors.js';
+import { type CreateOptions, type FormatName, loadFormatTools } from '../../engine/formats/catalog.js';
+import type { ImageOptions } from './image-options.js';
+import type { Session } from './session.js';
+import { TargetFile } from './target-file.js';
+
+/** An image in the making, with the files that belong to it. */
+export class NewImage {
+  /** By child role. The image's own file is last, so that it appears only when the others are there. */
+  readonly files = new Map<string, TargetFile>();
+
+  constructor(
+    readonly path: string,
+    readonly format: FormatName,
+    readonly options: ImageOptions,
+  ) {
+    const { dataFileName, backingName } = options;
+    if (dataFileName !== undefined) this.files.set('data-file', new TargetFile(besideImage(path, dataFileName)));
+    this.files.set('file', new TargetFile(path));
+    const names = [dataFileName, backingName].flatMap((name) => (name === undefined ? [] : besideImage(path, name)));
+    if (new Set([path, ...names].map((name) => resolve(name))).size <= names.length) {
+      throw new EngineError('EINVAL', `${path}, its backing file and its data file must all be different files.`);
+    }
+  }
+
+  async openBacking(session: Session): Promise<Node | undefined> {
+    const { backingName, backingFormat } = this.options;
+    if (backingName === undefined) return undefined;
+    try {
+      // As in qemu-img, an overlay can be prepared for an image that is still being written.
+      const options = { 'read-only': true, 'force-share': true };
+      return await session.openDisk(besideImage(this.path, backingName), backingFormat, options);
+    } catch (error) {
+      throw EngineError.from(error, `The backing file of ${this.path}`);
+    }
+  }
+
+  /** Opens the files, once it is known that an image of this size can be made. */
+  async open(session: Session, size: number, options: CommonOptions): Promise<void> {
+    this.options.size = size;
+    (await loadFormatTools(this.format)).validate?.(this.options as CreateOptions[FormatName]);
+    for (const file of this.files.values()) await file.open(session, options);
+  }
+
+  async writeEmpty(): Promise<void> {
+    const ids = Object.fromEntries([...this.files].map(([role, { node }]) => [role, node.spec.id]));
+    const tasks = tasksOf(this.files.get('file')!.node);
+    await tasks.call('create', this.format, ids, this.options as CreateOptions[FormatName]);
+  }
+
+  /** Runs `work`, which must leave the files flushed, and then gives them their names. A failure removes them. */
+  async make(work: () => Promise<void>): Promise<void> {
+    try {
+      await work();
+      for (const file of this.files.values()) await file.publish();
+    } catch (error) {
+      const { code, message } = EngineError.from(error);
+      throw new EngineError(code, this.abandon(message), { cause: error });
+    }
+  }
+
+  abandon(message: string): string {
+    return [...this.files.values()].reduce((text, file) => file.abandon(text), message);
+  }
+}

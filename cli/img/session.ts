@@ -1,0 +1,98 @@
+import { type CommonOptions, formatOf, hostPathOf, openHostFile, openImage } from '../../actors/images/chain.js';
+import { identityOf } from '../../actors/images/naming.js';
+import type { Node, Nodes } from '../../actors/nodes.js';
+import { orUndo, runAll } from '../../actors/steps.js';
+import { Supervisor } from '../../actors/supervisor.js';
+import { EngineError } from '../../config/errors.js';
+import type { FormatName } from '../../engine/formats/catalog.js';
+import { createStderrLogger } from '../log.js';
+
+/** QEMU counts a disk in whole sectors, and ignores the rest of a qcow2 image's size. */
+export const SECTOR_BYTES = 512;
+
+export interface ReadFlags {
+  format?: string | undefined;
+  forceShare?: boolean;
+  sourceCache?: string;
+  output?: 'human' | 'json';
+}
+
+/** The `cache` option for one of qemu-img's modes. Every command flushes at its end, which covers writethrough. */
+export function cacheFor(mode: string | undefined): CommonOptions['cache'] {
+  return { direct: mode === 'none' || mode === 'directsync', 'no-flush': mode === 'unsafe' };
+}
+
+export function readOptions({ forceShare, sourceCache }: ReadFlags): CommonOptions {
+  return { 'read-only': true, 'force-share': forceShare, cache: cacheFor(sourceCache) };
+}
+
+/** The engine of one image command: one IOThread, and nodes that stay locked until the end. */
+export class Session {
+  readonly nodes: Nodes;
+  private readonly held: Node[] = [];
+  private readonly user = { label: 'engine img' };
+
+  private constructor(private readonly supervisor: Supervisor) {
+    this.nodes = supervisor.nodes;
+  }
+
+  /** Everything is flushed and closed by the time this resolves. */
+  static async run<T>(work: (session: Session) => Promise<T>): Promise<T> {
+    const log = createStderrLogger('warn');
+    const session = new Session(new Supervisor({ log, poolSize: 1, onClosed: () => undefined }));
+    const result = await orUndo(
+      () => work(session),
+      () => session.close(),
+    );
+    await session.close();
+    return result;
+  }
+
+  /** Takes the locks that a reader or, unless the node is read-only, a writer needs. */
+  async hold(node: Node): Promise<Node> {
+    await node.claim(this.user, { read: true, write: !node.settings.readOnly, exclusive: false });
+    this.held.push(node);
+    return node;
+  }
+
+  /** Closes a node now, if nothing else uses it. */
+  async drop(node: Node): Promise<void> {
+    await node.release(this.user);
+    await this.nodes.collect(node);
+  }
+
+  async openFile(filename: string, options: CommonOptions): Promise<Node> {
+    return this.hold(await openHostFile(this.nodes, filename, options, { standalone: false }));
+  }
+
+  /** An image's own file and its format. Nothing that it names is opened. */
+  async openAlone(
+    filename: string,
+    format: string | undefined,
+    options: CommonOptions,
+  ): Promise<{ file: Node; format: FormatName }> {
+    const file = await this.openFile(filename, options);
+    return { file, format: await formatOf(file, format) };
+  }
+
+  async openDisk(filename: string, format: string | undefined, options: CommonOptions): Promise<Node> {
+    return this.hold(await openImage(this.nodes, { filename, format }, options, { standalone: false }));
+  }
+
+  /** Refuses a file that the command has open already, under whatever name. Locks do not cover -U. */
+  async requireUnused(path: string): Promise<void> {
+    const identity = await identityOf(path);
+    if (identity === undefined) return;
+    const nodes = new Set(this.held);
+    for (const node of nodes) {
+      for (const child of node.children.values()) nodes.add(child);
+      const other = hostPathOf(node);
+      if (other === undefined || (await identityOf(other)) !== identity) continue;
+      throw new EngineError('EBUSY', `Cannot write to ${path}: the same command uses it as ${other}.`);
+    }
+  }
+
+  private close(): Promise<void> {
+    return runAll([...this.held.reverse().map((node) => () => node.release(this.user)), () => this.supervisor.close()]);
+  }
+}
