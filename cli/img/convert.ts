@@ -37,10 +37,9 @@ export async function convert(files: string[], flags: ConvertFlags): Promise<voi
   const options = parseImageOptions(format, flags);
   checkFlags(files, format, options, flags);
   const [sourcePath, targetPath] = files as [string, string];
-  const stop = new StopRequest();
   await Session.run(async (session) => {
     const source = await session.openDisk(sourcePath, flags.format, readOptions(flags));
-    const conversion = new Conversion(session, source, flags, stop);
+    const conversion = new Conversion(session, source, flags);
     await (flags.existing
       ? conversion.intoExisting(targetPath, format)
       : conversion.intoNew(new NewImage(targetPath, format, options)));
@@ -67,12 +66,15 @@ function checkFlags(files: string[], format: FormatName, options: ImageOptions, 
 class Conversion {
   private readonly size: number;
   private readonly targetOptions: CommonOptions;
+  private readonly control = {
+    doneBytes: new Float64Array(new SharedArrayBuffer(8)),
+    stop: new Int32Array(new SharedArrayBuffer(4)),
+  };
 
   constructor(
     private readonly session: Session,
     private readonly source: Node,
     private readonly flags: ConvertFlags,
-    private readonly stop: StopRequest,
   ) {
     this.size = alignUp(source.size, SECTOR_BYTES);
     this.targetOptions = { cache: cacheFor(flags.targetCache), discard: 'unmap' };
@@ -82,6 +84,7 @@ class Conversion {
     await this.session.requireUnused(path);
     const target = await this.session.openDisk(path, format, this.targetOptions);
     this.requireRoom(target, path);
+    void new StopRequest().requested.then(() => Atomics.store(this.control.stop, 0, 1));
     try {
       await this.copy(target, { isZero: this.flags.targetIsZero === true, topOnly: false });
     } catch (error) {
@@ -100,7 +103,7 @@ class Conversion {
       if (keepsOldBytes) this.requireRoom(file.node, image.path);
       else await image.writeEmpty();
       const children = Object.fromEntries([...image.files].map(([role, { node }]) => [role, node.name]));
-      const blockdev = { ...targetOptions, driver: image.format, ...children, backing: backing?.name };
+      const blockdev = { ...targetOptions, driver: image.format, ...children, file: file.node.name, backing: backing?.name };
       const target = await session.nodes.add(blockdev as BlockdevOptions, { standalone: false });
       await session.hold(target);
       await this.copy(target, { isZero: !keepsOldBytes && !backing, topOnly: backing !== undefined });
@@ -116,13 +119,8 @@ class Conversion {
   }
 
   private async copy(target: Node, { isZero, topOnly }: { isZero: boolean; topOnly: boolean }): Promise<void> {
-    const { flags, source } = this;
+    const { flags, source, control } = this;
     const end = Math.min(this.size, target.size);
-    const control = {
-      doneBytes: new Float64Array(new SharedArrayBuffer(8)),
-      stop: new Int32Array(new SharedArrayBuffer(4)),
-    };
-    void this.stop.requested.then(() => Atomics.store(control.stop, 0, 1));
     const options = {
       start: 0,
       end,

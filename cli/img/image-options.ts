@@ -68,7 +68,7 @@ export function optionHelp(format: FormatName, { options = [] }: NewImageFlags):
 export function parseImageOptions(format: FormatName, flags: NewImageFlags): ImageOptions {
   const texts = new Map<string, string>();
   for (const text of flags.options ?? []) {
-    for (const [key, { value }] of readKeyval(text, 'size', { label: '-o' }).entries) {
+    for (const [key, { value }] of readKeyval(text, 'size', { label: '-o', directory: process.cwd() }).entries) {
       if (value.kind === 'scalar') texts.set(key, String(value.value));
     }
   }

@@ -1,10 +1,12 @@
 import { resolve } from 'node:path';
 import type { CommonOptions } from '../../actors/images/chain.js';
-import { besideImage } from '../../actors/images/naming.js';
+import { besideImage, identityOf } from '../../actors/images/naming.js';
 import { tasksOf } from '../../actors/images/tasks.js';
 import type { Node } from '../../actors/nodes.js';
 import { EngineError } from '../../config/errors.js';
 import { type CreateOptions, type FormatName, loadFormatTools } from '../../engine/formats/catalog.js';
+import { printable, writeStderr } from '../output.js';
+import { StopRequest } from '../stop-request.js';
 import type { ImageOptions } from './image-options.js';
 import type { Session } from './session.js';
 import { TargetFile } from './target-file.js';
@@ -19,13 +21,9 @@ export class NewImage {
     readonly format: FormatName,
     readonly options: ImageOptions,
   ) {
-    const { dataFileName, backingName } = options;
+    const { dataFileName } = options;
     if (dataFileName !== undefined) this.files.set('data-file', new TargetFile(besideImage(path, dataFileName)));
     this.files.set('file', new TargetFile(path));
-    const names = [dataFileName, backingName].flatMap((name) => (name === undefined ? [] : besideImage(path, name)));
-    if (new Set([path, ...names].map((name) => resolve(name))).size <= names.length) {
-      throw new EngineError('EINVAL', `${path}, its backing file and its data file must all be different files.`);
-    }
   }
 
   async openBacking(session: Session): Promise<Node | undefined> {
@@ -44,6 +42,7 @@ export class NewImage {
   async open(session: Session, size: number, options: CommonOptions): Promise<void> {
     this.options.size = size;
     (await loadFormatTools(this.format)).validate?.(this.options as CreateOptions[FormatName]);
+    await this.requireDistinctFiles();
     for (const file of this.files.values()) await file.open(session, options);
   }
 
@@ -55,6 +54,11 @@ export class NewImage {
 
   /** Runs `work`, which must leave the files flushed, and then gives them their names. A failure removes them. */
   async make(work: () => Promise<void>): Promise<void> {
+    // Nothing half made is worth finishing, so a signal keeps its usual effect.
+    void new StopRequest().requested.then((signal) => {
+      writeStderr(`engine: ${printable(this.abandon(`Stopped by ${signal}.`))}\n`);
+      process.removeAllListeners(signal).kill(process.pid, signal);
+    });
     try {
       await work();
       for (const file of this.files.values()) await file.publish();
@@ -64,7 +68,16 @@ export class NewImage {
     }
   }
 
-  abandon(message: string): string {
+  private async requireDistinctFiles(): Promise<void> {
+    const { backingName } = this.options;
+    const paths = [...this.files.values()].map(({ path }) => path);
+    if (backingName !== undefined) paths.push(besideImage(this.path, backingName));
+    const identities = await Promise.all(paths.map(async (path) => (await identityOf(path)) ?? resolve(path)));
+    if (new Set(identities).size === paths.length) return;
+    throw new EngineError('EINVAL', `${this.path}, its backing file and its data file must be different files.`);
+  }
+
+  private abandon(message: string): string {
     return [...this.files.values()].reduce((text, file) => file.abandon(text), message);
   }
 }
