@@ -10,7 +10,8 @@ const UNSUPPORTED: Record<string, string[]> = {
   info: ['--object', '--image-opts'],
   check: ['--object', '--image-opts'],
   map: ['--object', '--image-opts'],
-  convert: '--object --image-opts --target-image-opts --bitmaps --skip-broken-bitmaps --salvage -C -l -r'.split(' '),
+  convert:
+    '--object --image-opts --target-image-opts --bitmaps --skip-broken-bitmaps --salvage -C -l -r'.split(' '),
 };
 
 type Run = (...args: never[]) => Promise<void>;
@@ -77,7 +78,11 @@ function describeConversion(command: Command): void {
     .option('-c, --compress', 'compress the target')
     .option('-n, --existing', 'write into an image that exists')
     .option('--target-is-zero', 'with -n: the target already reads as zeroes')
-    .option('-S, --sparse-size <size>', 'the least run of zeroes that becomes a hole; 0 for none (default: 4k)', size)
+    .option(
+      '-S, --sparse-size <size>',
+      'the least run of zeroes that becomes a hole; 0 for none (default: 4k)',
+      size,
+    )
     .option('-m, --parallel <count>', 'requests in flight, from 1 to 16 (default: 8)', parallelCount)
     .option('-W, --out-of-order', 'write in any order')
     .option('-p, --progress', 'show progress')

@@ -3,6 +3,7 @@ import { readFileSync } from 'node:fs';
 import { Command } from 'commander';
 import { registerBench } from './bench.js';
 import { registerDoctor } from './doctor.js';
+import { registerImg } from './img.js';
 import { registerMount } from './mount.js';
 import { registerNbdList } from './nbd-list.js';
 import { exitSoon, reportFailure } from './output.js';
@@ -21,6 +22,7 @@ const program = new Command('engine')
   .configureHelp({ showGlobalOptions: true });
 const start = registerStart(program);
 registerMount(program);
+registerImg(program);
 registerNbdList(program);
 registerDoctor(program);
 registerBench(program);

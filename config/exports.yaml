@@ -7,11 +7,11 @@ iothreads: 2
 # Block nodes, with the options of qemu-storage-daemon's --blockdev.
 blockdevs:
   - node-name: disk
-    driver: raw
+    driver: qcow2
     discard: unmap # punching a hole in the export frees space in the image
     file:
       driver: file
-      filename: ../demo/disk.img
+      filename: ../demo/disk.qcow2
       # cache.direct: on # bypass the host's page cache
 
 # Exports, with the options of qemu-storage-daemon's --export.

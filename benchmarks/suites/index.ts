@@ -1,4 +1,5 @@
 import type { Suite } from '../model.js';
+import { qcow2Suite } from './qcow2.js';
 import { rawSuite } from './raw.js';
 
-export const suites: Suite[] = [rawSuite];
+export const suites: Suite[] = [rawSuite, qcow2Suite];

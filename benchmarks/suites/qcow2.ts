@@ -34,17 +34,33 @@ function times(bound: number, baseline: string): Target {
   return { contender: engine, metric: 'iops', baseline, relation: '≥', bound };
 }
 
-function againstQsd(name: string, title: string, prepare: Workload['prepare'], pattern: Pattern, bound: number): Workload {
+function againstQsd(
+  name: string,
+  title: string,
+  prepare: Workload['prepare'],
+  pattern: Pattern,
+  bound: number,
+): Workload {
   const targets = [times(bound, qsdOverFuse.name)];
   return { name, title, metric: 'iops', targets, contenders: servers, prepare, measure: throughput(pattern) };
 }
 
 function allocated(name: string, title: string, pattern: Pattern, bound: number): Workload {
   const workload = againstQsd(name, title, allocatedDisk, pattern, bound);
-  return { ...workload, contenders: undefined, targets: [...workload.targets, times(0.85, engineOnRaw.name)] };
+  return {
+    ...workload,
+    contenders: undefined,
+    targets: [...workload.targets, times(0.85, engineOnRaw.name)],
+  };
 }
 
-function huge(name: string, title: string, metric: Metric, bound: number, measure: Workload['measure']): Workload {
+function huge(
+  name: string,
+  title: string,
+  metric: Metric,
+  bound: number,
+  measure: Workload['measure'],
+): Workload {
   const targets: Target[] = [{ contender: engine, metric, relation: '<', bound }];
   return { name, title, metric, targets, contenders: servers, skipsTrials: true, prepare: hugeDisk, measure };
 }
@@ -61,10 +77,28 @@ export const qcow2Suite: Suite = {
     // These leave gigabytes to write back each time that a server stops.
     ...[
       againstQsd('allocate-4k', '4k random allocating write, depth 32', freshDisk, randomWrite, 1.2),
-      againstQsd('allocate-1m', '1M sequential allocating write, depth 4', freshDisk, { ...sequential, access: 'write' }, 1.2),
-      huge('huge-memory', 'Memory under 4k random reads and writes across 16 TiB', 'peakMemoryMebibytes', hugeMemoryMebibytes, throughput({ ...randomRead, access: 'randrw' })),
+      againstQsd(
+        'allocate-1m',
+        '1M sequential allocating write, depth 4',
+        freshDisk,
+        { ...sequential, access: 'write' },
+        1.2,
+      ),
+      huge(
+        'huge-memory',
+        'Memory under 4k random reads and writes across 16 TiB',
+        'peakMemoryMebibytes',
+        hugeMemoryMebibytes,
+        throughput({ ...randomRead, access: 'randrw' }),
+      ),
     ].map((workload) => ({ ...workload, isLong: true })),
-    againstQsd('compressed', '1M sequential read of a compressed image, depth 4', compressedDisk, { ...sequential, access: 'read' }, 2),
+    againstQsd(
+      'compressed',
+      '1M sequential read of a compressed image, depth 4',
+      compressedDisk,
+      { ...sequential, access: 'read' },
+      2,
+    ),
     huge('huge-ready', 'Time to ready with a sparse 16 TiB image', 'readyMs', 1000, timeToReady),
   ],
 };

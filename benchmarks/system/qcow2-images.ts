@@ -40,14 +40,17 @@ export async function allocatedDisk(context: Context): Promise<Disk> {
 function* compressibleChunks(sizeBytes: number): Generator<string> {
   const keyStream = createCipheriv('aes-128-ctr', randomBytes(16), randomBytes(16));
   const zeroes = Buffer.alloc(chunkSizeBytes / 2);
-  for (let offset = 0; offset < sizeBytes; offset += chunkSizeBytes) yield keyStream.update(zeroes).toString('hex');
+  for (let offset = 0; offset < sizeBytes; offset += chunkSizeBytes)
+    yield keyStream.update(zeroes).toString('hex');
 }
 
 /** Every cluster compressed with zlib, clean and cached. */
 export async function compressedDisk(context: Context): Promise<Disk> {
-  const sizeBytes = Math.ceil(context.settings.imageSizeBytes / compressedDivisor / chunkSizeBytes) * chunkSizeBytes;
+  const sizeBytes =
+    Math.ceil(context.settings.imageSizeBytes / compressedDivisor / chunkSizeBytes) * chunkSizeBytes;
   const source = join(context.scratchFolder, 'compressible.raw');
-  const writeSource = (): Promise<string> => writeFile(source, compressibleChunks(sizeBytes)).then(() => source);
+  const writeSource = (): Promise<string> =>
+    writeFile(source, compressibleChunks(sizeBytes)).then(() => source);
   const path = await converted('compressed.qcow2', ['-c'], writeSource, context);
   await rm(source, { force: true });
   return { path, format: 'qcow2', sizeBytes, direct: false };

@@ -17,13 +17,16 @@ export async function check(filename: string, flags: CheckFlags): Promise<void> 
     return { format, report: await tasksOf(file).call('check', format, file.spec.id, flags.repair) };
   });
   if (report === undefined) {
-    writeStderr(`engine: ${printable(filename)} is a ${format} image, and that format has nothing to check.\n`);
+    writeStderr(
+      `engine: ${printable(filename)} is a ${format} image, and that format has nothing to check.\n`,
+    );
     process.exitCode = ExitCode.notCheckable;
     return;
   }
   for (const finding of report.findings) writeStderr(`${printable(finding)}\n`);
   if (!flags.quiet) print(flags.output === 'json' ? asJson(filename, format, report) : asText(report));
-  process.exitCode = report.corruptions > 0 ? ExitCode.corrupt : report.leaks > 0 ? ExitCode.leaked : ExitCode.clean;
+  process.exitCode =
+    report.corruptions > 0 ? ExitCode.corrupt : report.leaks > 0 ? ExitCode.leaked : ExitCode.clean;
 }
 
 function asJson(filename: string, format: string, report: CheckReport): string {

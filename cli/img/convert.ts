@@ -7,7 +7,13 @@ import { alignUp } from '../../engine/block/offsets.js';
 import type { FormatName } from '../../engine/formats/catalog.js';
 import { print } from '../output.js';
 import { StopRequest } from '../stop-request.js';
-import { type ImageOptions, type NewImageFlags, optionHelp, parseImageOptions, requireFormat } from './image-options.js';
+import {
+  type ImageOptions,
+  type NewImageFlags,
+  optionHelp,
+  parseImageOptions,
+  requireFormat,
+} from './image-options.js';
 import { NewImage } from './new-image.js';
 import { cacheFor, type ReadFlags, readOptions, SECTOR_BYTES, Session } from './session.js';
 
@@ -57,7 +63,10 @@ function checkFlags(files: string[], format: FormatName, options: ImageOptions, 
     [compress && format === 'raw', 'A raw image cannot be compressed. Use -O qcow2.'],
     [compress && options.dataFileName !== undefined, 'An image with a data file cannot be compressed.'],
     [compress && (options.preallocation ?? 'off') !== 'off', '-c cannot go with preallocation.'],
-    [sparseSize % SECTOR_BYTES !== 0 || sparseSize > MAX_SPARSE_BYTES, '-S takes a multiple of 512, up to 16M.'],
+    [
+      sparseSize % SECTOR_BYTES !== 0 || sparseSize > MAX_SPARSE_BYTES,
+      '-S takes a multiple of 512, up to 16M.',
+    ],
   ];
   const broken = rules.find(([isBroken]) => isBroken);
   if (broken !== undefined) throw new EngineError('EINVAL', broken[1]);
@@ -103,7 +112,13 @@ class Conversion {
       if (keepsOldBytes) this.requireRoom(file.node, image.path);
       else await image.writeEmpty();
       const children = Object.fromEntries([...image.files].map(([role, { node }]) => [role, node.name]));
-      const blockdev = { ...targetOptions, driver: image.format, ...children, file: file.node.name, backing: backing?.name };
+      const blockdev = {
+        ...targetOptions,
+        driver: image.format,
+        ...children,
+        file: file.node.name,
+        backing: backing?.name,
+      };
       const target = await session.nodes.add(blockdev as BlockdevOptions, { standalone: false });
       await session.hold(target);
       await this.copy(target, { isZero: !keepsOldBytes && !backing, topOnly: backing !== undefined });
@@ -115,10 +130,16 @@ class Conversion {
 
   private requireRoom(target: Node, path: string): void {
     if (target.size >= this.source.size) return;
-    throw new EngineError('ENOSPC', `${path} holds ${target.size} bytes, and the source has ${this.source.size}.`);
+    throw new EngineError(
+      'ENOSPC',
+      `${path} holds ${target.size} bytes, and the source has ${this.source.size}.`,
+    );
   }
 
-  private async copy(target: Node, { isZero, topOnly }: { isZero: boolean; topOnly: boolean }): Promise<void> {
+  private async copy(
+    target: Node,
+    { isZero, topOnly }: { isZero: boolean; topOnly: boolean },
+  ): Promise<void> {
     const { flags, source, control } = this;
     const end = Math.min(this.size, target.size);
     const options = {

@@ -1,7 +1,13 @@
 import { EngineError } from '../../config/errors.js';
 import { alignUp } from '../../engine/block/offsets.js';
 import { print, printable } from '../output.js';
-import { formatImageOptions, type NewImageFlags, optionHelp, parseImageOptions, requireFormat } from './image-options.js';
+import {
+  formatImageOptions,
+  type NewImageFlags,
+  optionHelp,
+  parseImageOptions,
+  requireFormat,
+} from './image-options.js';
 import { NewImage } from './new-image.js';
 import { SECTOR_BYTES, Session } from './session.js';
 
@@ -18,7 +24,8 @@ export async function create(path: string, size: number | undefined, flags: Crea
     return;
   }
   const options = parseImageOptions(format, flags);
-  if (size !== undefined && options.size !== undefined) throw new EngineError('EINVAL', 'Give the size only once.');
+  if (size !== undefined && options.size !== undefined)
+    throw new EngineError('EINVAL', 'Give the size only once.');
   const image = new NewImage(path, format, options);
   await Session.run((session) =>
     image.make(async () => {
@@ -29,5 +36,6 @@ export async function create(path: string, size: number | undefined, flags: Crea
       await image.writeEmpty();
     }),
   );
-  if (!flags.quiet) print(printable(`Formatting '${path}', fmt=${format} ${formatImageOptions(format, options)}`));
+  if (!flags.quiet)
+    print(printable(`Formatting '${path}', fmt=${format} ${formatImageOptions(format, options)}`));
 }

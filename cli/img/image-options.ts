@@ -3,7 +3,12 @@ import { EngineError } from '../../config/errors.js';
 import { readKeyval } from '../../config/keyval.js';
 import { parseBoolean, parseSize } from '../../config/scalars.js';
 import { suggest } from '../../config/suggest.js';
-import { type CreateOptions, FORMAT_NAMES, type FormatName, isFormatName } from '../../engine/formats/catalog.js';
+import {
+  type CreateOptions,
+  FORMAT_NAMES,
+  type FormatName,
+  isFormatName,
+} from '../../engine/formats/catalog.js';
 
 /** Each format takes some of these. */
 export type ImageOptions = Partial<CreateOptions['qcow2']>;
@@ -55,7 +60,10 @@ export interface NewImageFlags {
 
 export function requireFormat(format: string): FormatName {
   if (isFormatName(format)) return format;
-  throw new EngineError('ENOTSUP', `Cannot write the format "${format}". The formats are ${FORMAT_NAMES.join(', ')}.`);
+  throw new EngineError(
+    'ENOTSUP',
+    `Cannot write the format "${format}". The formats are ${FORMAT_NAMES.join(', ')}.`,
+  );
 }
 
 /** The list that `-o help` asks for, if it does. */
@@ -68,13 +76,16 @@ export function optionHelp(format: FormatName, { options = [] }: NewImageFlags):
 export function parseImageOptions(format: FormatName, flags: NewImageFlags): ImageOptions {
   const texts = new Map<string, string>();
   for (const text of flags.options ?? []) {
-    for (const [key, { value }] of readKeyval(text, 'size', { label: '-o', directory: process.cwd() }).entries) {
+    for (const [key, { value }] of readKeyval(text, 'size', { label: '-o', directory: process.cwd() })
+      .entries) {
       if (value.kind === 'scalar') texts.set(key, String(value.value));
     }
   }
   if (flags.backing !== undefined) texts.set('backing_file', flags.backing);
   if (flags.backingFormat !== undefined) texts.set('backing_fmt', flags.backingFormat);
-  const options: ImageOptions = Object.fromEntries([...texts].map(([key, text]) => parseOne(format, key, text)));
+  const options: ImageOptions = Object.fromEntries(
+    [...texts].map(([key, text]) => parseOne(format, key, text)),
+  );
   if (options.backingName !== undefined && options.backingFormat === undefined) {
     throw new EngineError('EINVAL', 'A backing file needs its format. Give it with -F, such as -F qcow2.');
   }
@@ -85,19 +96,26 @@ function parseOne(format: FormatName, key: string, text: string): [string, unkno
   const known = OPTIONS[format];
   if (!Object.hasOwn(known, key)) {
     if (UNSUPPORTED.test(key)) throw new EngineError('ENOTSUP', `The option "${key}" is not supported yet.`);
-    throw new EngineError('EINVAL', `A ${format} image has no option "${key}".${suggest(key, Object.keys(known))}`);
+    throw new EngineError(
+      'EINVAL',
+      `A ${format} image has no option "${key}".${suggest(key, Object.keys(known))}`,
+    );
   }
   const [field, value] = known[key]!;
   const parsed = value.parse(text);
-  if (parsed === undefined) throw new EngineError('EINVAL', `${key} cannot be "${text}". It takes ${value.form}.`);
+  if (parsed === undefined)
+    throw new EngineError('EINVAL', `${key} cannot be "${text}". It takes ${value.form}.`);
   return [field, parsed];
 }
 
 /** The options as `key=value` words. */
 export function formatImageOptions(format: FormatName, options: ImageOptions): string {
   const words = Object.entries(OPTIONS[format]).flatMap(([key, [field]]) => {
-    const value = field === 'version' ? [...VERSIONS].find(([, is]) => is === options.version)?.[0] : options[field];
-    return value === undefined ? [] : [`${key}=${typeof value === 'boolean' ? (value ? 'on' : 'off') : value}`];
+    const value =
+      field === 'version' ? [...VERSIONS].find(([, is]) => is === options.version)?.[0] : options[field];
+    return value === undefined
+      ? []
+      : [`${key}=${typeof value === 'boolean' ? (value ? 'on' : 'off') : value}`];
   });
   return words.join(' ');
 }

@@ -37,7 +37,11 @@ async function describeChain(
   const link = (await tasks.call('links', format, file.spec.id)).find(({ role }) => role === 'backing');
   if (link !== undefined) image['full-backing-filename'] = besideImage(filename, link.name);
   if (link === undefined || !flags.backingChain) return [image];
-  const next = await followLink(filename, link, named === undefined ? withDetected(lineage, filename, format) : lineage);
+  const next = await followLink(
+    filename,
+    link,
+    named === undefined ? withDetected(lineage, filename, format) : lineage,
+  );
   return [image, ...(await describeChain(session, next.path, link.format, next.lineage, flags))];
 }
 
@@ -69,7 +73,9 @@ function linesFor(image: ImageInfo): string[] {
 function outline(tree: object, indent: string): string[] {
   return Object.entries(tree).flatMap(([key, value]: [string, unknown]) => {
     const label = `${indent}${Array.isArray(tree) ? `[${key}]` : key.replaceAll('-', ' ')}:`;
-    return value instanceof Object ? [label, ...outline(value, `${indent}    `)] : `${label} ${String(value)}`;
+    return value instanceof Object
+      ? [label, ...outline(value, `${indent}    `)]
+      : `${label} ${String(value)}`;
   });
 }
 

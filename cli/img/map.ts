@@ -29,7 +29,8 @@ export async function map(path: string, flags: MapFlags): Promise<void> {
   await Session.run(async (session) => {
     const node = await session.openDisk(path, flags.format, readOptions(flags));
     const layers = [node];
-    for (const layer of layers) if (layer.children.has('backing')) layers.push(layer.children.get('backing')!);
+    for (const layer of layers)
+      if (layer.children.has('backing')) layers.push(layer.children.get('backing')!);
     const start = flags.startOffset ?? 0;
     const entries = entriesOf(layers, start, Math.min(node.size, start + (flags.maxLength ?? Infinity)));
     await printAll(flags.output === 'json' ? asJson(entries) : asTable(entries, layers));
@@ -86,10 +87,16 @@ async function* asTable(entries: AsyncIterable<MapEntry>, layers: Node[]): Async
   for await (const { start, length, depth, zero, data, offset } of entries) {
     if (!data || zero) continue;
     if (offset === undefined) {
-      throw new EngineError('ENOTSUP', 'The image has compressed clusters, which only --output=json can list.');
+      throw new EngineError(
+        'ENOTSUP',
+        'The image has compressed clusters, which only --output=json can list.',
+      );
     }
     const layer = layers[depth]!;
-    yield row([start, length, offset].map(hex), printable(hostPathOf(layer.children.get('data-file') ?? layer)!));
+    yield row(
+      [start, length, offset].map(hex),
+      printable(hostPathOf(layer.children.get('data-file') ?? layer)!),
+    );
   }
 }
 

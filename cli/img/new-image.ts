@@ -22,7 +22,8 @@ export class NewImage {
     readonly options: ImageOptions,
   ) {
     const { dataFileName } = options;
-    if (dataFileName !== undefined) this.files.set('data-file', new TargetFile(besideImage(path, dataFileName)));
+    if (dataFileName !== undefined)
+      this.files.set('data-file', new TargetFile(besideImage(path, dataFileName)));
     this.files.set('file', new TargetFile(path));
   }
 
@@ -72,9 +73,14 @@ export class NewImage {
     const { backingName } = this.options;
     const paths = [...this.files.values()].map(({ path }) => path);
     if (backingName !== undefined) paths.push(besideImage(this.path, backingName));
-    const identities = await Promise.all(paths.map(async (path) => (await identityOf(path)) ?? resolve(path)));
+    const identities = await Promise.all(
+      paths.map(async (path) => (await identityOf(path)) ?? resolve(path)),
+    );
     if (new Set(identities).size === paths.length) return;
-    throw new EngineError('EINVAL', `${this.path}, its backing file and its data file must be different files.`);
+    throw new EngineError(
+      'EINVAL',
+      `${this.path}, its backing file and its data file must be different files.`,
+    );
   }
 
   private abandon(message: string): string {

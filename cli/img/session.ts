@@ -1,4 +1,10 @@
-import { type CommonOptions, formatOf, hostPathOf, openHostFile, openImage } from '../../actors/images/chain.js';
+import {
+  type CommonOptions,
+  formatOf,
+  hostPathOf,
+  openHostFile,
+  openImage,
+} from '../../actors/images/chain.js';
 import { identityOf } from '../../actors/images/naming.js';
 import type { Node, Nodes } from '../../actors/nodes.js';
 import { orUndo, runAll } from '../../actors/steps.js';
@@ -93,6 +99,9 @@ export class Session {
   }
 
   private close(): Promise<void> {
-    return runAll([...this.held.reverse().map((node) => () => node.release(this.user)), () => this.supervisor.close()]);
+    return runAll([
+      ...this.held.reverse().map((node) => () => node.release(this.user)),
+      () => this.supervisor.close(),
+    ]);
   }
 }

@@ -1,4 +1,4 @@
-import { mkdirSync, readFileSync, truncateSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { engineCommand, run } from './run.js';
@@ -6,24 +6,33 @@ import { engineCommand, run } from './run.js';
 const IMAGE_BYTES = 256 * 1024 * 1024;
 
 const SUGGESTIONS = `
-demo/disk.img is now served as demo/disk.raw. In another terminal, try:
+demo/disk.qcow2 is now served as demo/disk.raw. In another terminal, try:
 
   head -n 1 demo/disk.raw
   dd if=/dev/urandom of=demo/disk.raw bs=1M seek=1 count=64 conv=notrunc,fsync
-  cmp demo/disk.raw demo/disk.img && echo same
+  node dist/cli/main.js img info -U demo/disk.qcow2
   node dist/cli/main.js doctor
 
 The configuration is config/exports.yaml. Press Ctrl-C to flush, unmount and stop.
 `;
 
-/** Returns whether it created the file. One that exists is left alone: it may hold data, or be a mount. */
-function create(path, content) {
+/** A file that exists is left alone: it may hold data, or be a mount. */
+function createEmpty(path) {
   try {
-    writeFileSync(path, content, { flag: 'wx' });
-    return true;
+    writeFileSync(path, '', { flag: 'wx' });
   } catch (error) {
-    if (error.code === 'EEXIST' || error.code === 'ENOTCONN') return false;
-    throw error;
+    if (error.code !== 'EEXIST' && error.code !== 'ENOTCONN') throw error;
+  }
+}
+
+async function createImage(image) {
+  const seed = `${image}.seed`;
+  writeFileSync(seed, 'Hello from block-engine.\n');
+  truncateSync(seed, IMAGE_BYTES);
+  try {
+    return await run(process.execPath, [engineCommand, 'img', 'convert', '-O', 'qcow2', seed, image]);
+  } finally {
+    rmSync(seed);
   }
 }
 
@@ -37,12 +46,13 @@ function readPid(pidfile) {
 
 /** Serves `folder`/config/exports.yaml from `folder`/demo until stopped, and returns the engine's exit status. */
 export async function serveDemo(folder, args = []) {
-  const [image, mountpoint, pidfile] = ['disk.img', 'disk.raw', 'engine.pid'].map((name) =>
+  const [image, mountpoint, pidfile] = ['disk.qcow2', 'disk.raw', 'engine.pid'].map((name) =>
     join(folder, 'demo', name),
   );
   mkdirSync(join(folder, 'demo'), { recursive: true });
-  if (create(image, 'Hello from block-engine.\n')) truncateSync(image, IMAGE_BYTES);
-  create(mountpoint, '');
+  const status = existsSync(image) ? 0 : await createImage(image);
+  if (status !== 0) return status;
+  createEmpty(mountpoint);
 
   const earlierPid = readPid(pidfile);
   let running = true;

@@ -9,7 +9,13 @@ import { MIB } from '../helpers/scratch.js';
 let mounts = 0;
 
 function exportOf(box, name, options) {
-  return { type: 'fuse', id: 'disk', image: box.path(name), mountpoint: box.file(`mount${mounts++}`), ...options };
+  return {
+    type: 'fuse',
+    id: 'disk',
+    image: box.path(name),
+    mountpoint: box.file(`mount${mounts++}`),
+    ...options,
+  };
 }
 
 function serve(t, box, name, options) {
@@ -99,8 +105,17 @@ test('the option "backing" takes null, a node or options in place of the name in
   const engine = await startEngine(t, {
     blockdevs: [{ ...file('inside-not.raw'), 'node-name': 'other', 'read-only': true }],
   });
-  for (const [backing, word] of [[null, '\0\0\0\0'], ['other', 'away'], [file('in/sub/base.raw'), 'base']]) {
-    await engine.execute('blockdev-add', { driver: 'qcow2', 'node-name': 'top', file: file('a.qcow2'), backing });
+  for (const [backing, word] of [
+    [null, '\0\0\0\0'],
+    ['other', 'away'],
+    [file('in/sub/base.raw'), 'base'],
+  ]) {
+    await engine.execute('blockdev-add', {
+      driver: 'qcow2',
+      'node-name': 'top',
+      file: file('a.qcow2'),
+      backing,
+    });
     const disk = await engine.open('top');
     t.is((await disk.read(0, 4)).toString(), word);
     await disk.close();
@@ -162,7 +177,11 @@ test('with snapshot, writes go to a private file without a name, and the image s
   box.file('a.raw', contents);
   mkdirSync(box.path('tmp'));
   const served = exportOf(box, 'a.raw', { snapshot: true });
-  const daemon = await startDaemon(t, { exports: [served] }, { env: { ...process.env, TMPDIR: box.path('tmp') } });
+  const daemon = await startDaemon(
+    t,
+    { exports: [served] },
+    { env: { ...process.env, TMPDIR: box.path('tmp') } },
+  );
   const client = await open(served.mountpoint, 'r+');
   await client.write('new', MIB - 1).finally(() => client.close());
   t.true((await readFile(served.mountpoint)).equals(Buffer.from(contents).fill('new', MIB - 1, MIB + 2)));

@@ -14,7 +14,13 @@ async function chain(t) {
   await box.qemu('create -f qcow2 -o compat=0.10,cluster_size=4k -b base.raw -F raw sub/middle.qcow2 3M');
   await box.io('sub/middle.qcow2', 'write -P 1 12k 8k', 'write -P 2 2M 100k');
   await box.qemu('create -f qcow2 -b sub/middle.qcow2 -F qcow2 top.qcow2 8M');
-  await box.io('top.qcow2', 'write -P 3 128k 70k', 'write -z 512k 128k', 'write -c -P 4 4M 64k', 'write -P 0 5M 64k');
+  await box.io(
+    'top.qcow2',
+    'write -P 3 128k 70k',
+    'write -z 512k 128k',
+    'write -c -P 4 4M 64k',
+    'write -P 0 5M 64k',
+  );
   return box;
 }
 
@@ -132,7 +138,11 @@ test('convert clears the old contents of an existing image and of a device', asy
   box.file('old.raw', Buffer.alloc(8 * MIB, 'old'));
   await box.qemu('convert -O qcow2 old.raw old.qcow2');
   const device = await loopDevice(t, box.path('old.raw'));
-  for (const [flags, target] of [['-n -O qcow2', 'old.qcow2'], ['-O raw', device], ['-O qcow2', device]]) {
+  for (const [flags, target] of [
+    ['-n -O qcow2', 'old.qcow2'],
+    ['-O raw', device],
+    ['-O qcow2', device],
+  ]) {
     await box.img(`convert ${flags} top.qcow2 ${target}`);
     t.regex(await box.qemu(`compare top.qcow2 ${target}`), /identical/);
   }
@@ -143,7 +153,10 @@ test('nothing overwrites the source, its chain or an image in use, under any nam
   linkSync(box.path('sub/base.raw'), box.path('hard'));
   symlinkSync('top.qcow2', box.path('soft'));
   await box.qemu('create -f qcow2 used.qcow2 1M');
-  await startQemuDaemon(t, ['--blockdev', `qcow2,node-name=q,file.driver=file,file.filename=${box.path('used.qcow2')}`]);
+  await startQemuDaemon(t, [
+    '--blockdev',
+    `qcow2,node-name=q,file.driver=file,file.filename=${box.path('used.qcow2')}`,
+  ]);
   const contents = () => ['top.qcow2', 'hard', 'used.qcow2'].map((name) => box.read(name).toString('base64'));
   const before = contents();
   for (const [line, message] of [

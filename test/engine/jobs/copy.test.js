@@ -6,11 +6,20 @@ import { copyRange } from '../../../dist/engine/jobs/copy.js';
 
 const buffers = new BufferPool();
 const OLD = 0xee;
-const DEFAULTS = { start: 0, unitBytes: 4096, zeroes: 'unmap', parallelRequests: 4, inOrder: true, onProgress() {} };
+const DEFAULTS = {
+  start: 0,
+  unitBytes: 4096,
+  zeroes: 'unmap',
+  parallelRequests: 4,
+  inOrder: true,
+  onProgress() {},
+};
 
 /** Runs of a kind: `hole`, `zeroes` that are stored, or `data`. */
 function sourceOf(runs) {
-  const bytes = Buffer.concat(runs.map(([kind, length], index) => Buffer.alloc(length, kind === 'data' ? index + 1 : 0)));
+  const bytes = Buffer.concat(
+    runs.map(([kind, length], index) => Buffer.alloc(length, kind === 'data' ? index + 1 : 0)),
+  );
   return {
     bytes,
     size: bytes.length,
@@ -62,7 +71,9 @@ test('a failure stops the copy, and is reported once no request is in flight', a
       if (fails) throw new Error('full');
     },
   };
-  await t.throwsAsync(copyRange(source, target, { ...DEFAULTS, end: source.size }, buffers), { message: 'full' });
+  await t.throwsAsync(copyRange(source, target, { ...DEFAULTS, end: source.size }, buffers), {
+    message: 'full',
+  });
   t.is(inFlight, 0);
   t.true(most <= DEFAULTS.parallelRequests && started < 16);
 });

@@ -74,7 +74,10 @@ for (const [name, damage] of Object.entries(REPAIRABLE)) {
     const expected = await qemuCheck(box, bytes);
     t.like(await checkQcow2(file), expected);
     t.deepEqual(file.log, []);
-    t.like(await checkQcow2(file, 'all'), { corruptionsFixed: expected.corruptions, leaksFixed: expected.leaks });
+    t.like(await checkQcow2(file, 'all'), {
+      corruptionsFixed: expected.corruptions,
+      leaksFixed: expected.leaks,
+    });
     await assertRestored(t, box, file);
   });
 }
@@ -150,8 +153,16 @@ test('a power cut during a rebuild leaves the image dirty and repairable, or cle
 
 test('a damaged image gives a report or an error, and a repair never makes it worse', async (t) => {
   const { bytes } = await richImage(t);
-  const tables = [0, 0, refcountTable(bytes), firstBlock(bytes), l1Table(bytes), firstL2(bytes), pointer(bytes, 64)];
-  const clusters = fc.nat(bytes.length / 4096).map((index) => index * 4096);
+  const tables = [
+    0,
+    0,
+    refcountTable(bytes),
+    firstBlock(bytes),
+    l1Table(bytes),
+    firstL2(bytes),
+    pointer(bytes, 64),
+  ];
+  const clusters = fc.nat(bytes.length >> 12).map((index) => index * 4096);
   const change = fc.tuple(fc.oneof(fc.constantFrom(...tables), clusters), fc.nat(160), fc.nat(255));
   const tolerate = (work) =>
     work.catch((error) => {
@@ -165,7 +176,10 @@ test('a damaged image gives a report or an error, and a repair never makes it wo
     const before = await tolerate(checkQcow2(file));
     if (before === undefined) return true;
     const after = await checkQcow2(file, 'all');
-    return file.log.length === 0 || (after.corruptions + after.leaks === 0 && after.allocatedClusters === before.allocatedClusters);
+    return (
+      file.log.length === 0 ||
+      (after.corruptions + after.leaks === 0 && after.allocatedClusters === before.allocatedClusters)
+    );
   });
   await t.notThrowsAsync(fc.assert(property, { seed: 3, numRuns: 1000 }));
 });
