@@ -1,0 +1,228 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+import { open } from 'node:fs/promises';
+import test from 'ava';
+import { qcow2 } from '../../../../dist/engine/formats/qcow2/open.js';
+import { fuseExport, startDaemon, testOnBothTransports } from '../../../helpers/engine.js';
+import { localThread } from '../../../helpers/local-thread.js';
+import { seeded } from '../../../helpers/model.js';
+import { eventually, run } from '../../../helpers/process.js';
+import { checkWithQemu, openOnThreeThreads, qcow2Node, readWithQemu } from '../../../helpers/qcow2.js';
+import { RecordingFile } from '../../../helpers/recording-file.js';
+import { KIB, MIB, scratch } from '../../../helpers/scratch.js';
+
+const SECTOR = 512;
+const CUTS_PER_VARIANT = 90;
+
+/** Every sector of the disk is one 32-bit stamp, repeated. */
+function stamped(stamp, length) {
+  return Buffer.alloc(length, Buffer.from(Uint32Array.of(stamp).buffer));
+}
+
+/** What each sector has been set to, and when, so that a crash can be judged. */
+class History {
+  flushes = [];
+  sectors = [];
+
+  constructor(initial) {
+    for (let at = 0; at < initial.length; at += SECTOR)
+      this.sectors.push([{ stamp: initial.readUInt32LE(at), begun: 0, finished: 0 }]);
+  }
+
+  record(offset, length, version) {
+    for (let at = offset; at < offset + length; at += SECTOR)
+      (this.sectors[at / SECTOR] ??= [{ stamp: 0, begun: 0, finished: 0 }]).push(version);
+  }
+
+  /** Says what is wrong with a disk found after a crash at `time`, if anything is. */
+  judge(disk, time) {
+    const flushed = Math.max(
+      0,
+      ...this.flushes.filter(({ finished }) => finished <= time).map(({ begun }) => begun),
+    );
+    for (const [sector, versions = []] of this.sectors.entries()) {
+      const oldest = versions.findLastIndex(({ finished, optional }) => finished <= flushed && !optional);
+      const allowed = versions
+        .slice(oldest)
+        .filter(({ begun }) => begun <= time)
+        .map(({ stamp }) => stamp);
+      // A sector beyond the end counts as zeroes, so a lost resize shows only if it loses flushed data.
+      const found = Buffer.concat([disk.subarray(sector * SECTOR, (sector + 1) * SECTOR)], SECTOR);
+      const stamp = found.readUInt32LE();
+      if (
+        versions.length > 0 &&
+        !(allowed.includes(stamp) && found.subarray(4).equals(found.subarray(0, -4)))
+      ) {
+        return `sector ${sector} holds ${stamp}, not one of ${allowed}`;
+      }
+    }
+    return undefined;
+  }
+}
+
+/** Four clients make random requests that never overlap, with a flush now and then, while the disk grows. */
+async function work({ node, file, buffers, history, random, operations, finalSize }) {
+  const busy = new Set();
+  const clusterBytes = node.driver.clusterSizeBytes;
+  async function timed(event, action) {
+    event.begun = ++file.clock;
+    event.finished = Infinity;
+    await action();
+    event.finished = ++file.clock;
+  }
+  function perform(kind, offset, length, stamp) {
+    if (kind === 'discard') return node.discard(offset, length);
+    if (stamp === 0) return node.writeZeroes(offset, length, { mayUnmap: kind === 'unmap' });
+    return buffers.borrow(length, (buffer) => {
+      buffer.copyFrom(stamped(stamp, length));
+      return node[kind](offset, buffer);
+    });
+  }
+  async function client() {
+    while (operations-- > 0) {
+      if (operations % 60 === 0) await node.grow(Math.min(finalSize, node.size + finalSize / 4));
+      const kind = random.pick([
+        'write',
+        'write',
+        'write',
+        'write',
+        'write',
+        'writeCompressed',
+        'zero',
+        'unmap',
+        'discard',
+        'flush',
+      ]);
+      const unit = kind === 'writeCompressed' ? clusterBytes : random.pick([SECTOR, clusterBytes]);
+      const offset = unit * random.below(node.size / unit);
+      const range = {
+        offset,
+        end: Math.min(node.size, offset + unit * (1 + random.below(Math.ceil((96 * KIB) / unit)))),
+      };
+      if (kind === 'flush') {
+        history.flushes.push({});
+        await timed(history.flushes.at(-1), () => node.flush());
+      } else if (![...busy].some((other) => other.offset < range.end && offset < other.end)) {
+        const version = {
+          stamp: kind.startsWith('write') ? 1000 + operations : 0,
+          optional: kind === 'discard',
+        };
+        busy.add(range);
+        history.record(offset, range.end - offset, version);
+        await timed(version, () => perform(kind, offset, range.end - offset, version.stamp));
+        busy.delete(range);
+      }
+    }
+  }
+  await Promise.all(Array.from({ length: 4 }, client));
+}
+
+const tinyCaches = { 'l2-cache-size': 0, 'refcount-cache-size': 0 };
+const variants = {
+  'tables that grow and move': {
+    creation: 'cluster_size=512,refcount_bits=64',
+    finalSize: 4 * MIB,
+    options: tinyCaches,
+  },
+  'version 2': { creation: 'compat=0.10,cluster_size=4k' },
+  'a backing file': { creation: 'cluster_size=8k', backed: true },
+  'extended L2 entries over a backing file': { creation: 'extended_l2=on,cluster_size=16k', backed: true },
+  'an internal snapshot': { creation: 'cluster_size=1k', filled: [], options: tinyCaches },
+  'compressed clusters with 2-bit refcounts': { creation: 'cluster_size=4k,refcount_bits=2', filled: ['-c'] },
+};
+
+for (const [seed, [name, { creation, finalSize = MIB, options, backed, filled }]] of Object.entries(
+  variants,
+).entries()) {
+  test.serial(
+    `${CUTS_PER_VARIANT} power failures leave at worst leaks, and all flushed data: ${name}`,
+    async (t) => {
+      const files = scratch(t);
+      const [image, old] = [files.path('disk.qcow2'), stamped(7, MIB / 2)];
+      const base = files.file('base.raw', old);
+      if (filled) await run('qemu-img', ['convert', ...filled, '-O', 'qcow2', '-o', creation, base, image]);
+      else
+        await run('qemu-img', [
+          'create',
+          '-f',
+          'qcow2',
+          '-o',
+          creation,
+          ...(backed ? ['-b', base, '-F', 'raw'] : []),
+          image,
+          old.length,
+        ]);
+      if (name.includes('snapshot')) await run('qemu-img', ['snapshot', '-c', 'kept', image]);
+
+      const random = seeded(seed);
+      const history = new History(await readWithQemu(image));
+      const { buffers, openNode } = localThread(t);
+      const file = new RecordingFile(readFileSync(image), random);
+      const children = {
+        file: await openNode(file),
+        ...(backed && { backing: await openNode(new RecordingFile(old, random)) }),
+      };
+      const node = await openNode(qcow2, options, children);
+      await work({ node, file, buffers, history, random, finalSize, operations: 400 });
+      await node.driver.close();
+      writeFileSync(image, file.bytes);
+      t.is(await checkWithQemu(image), 'clean');
+
+      for (let cut = 0; cut < CUTS_PER_VARIANT; cut++) {
+        // Most fall just before a flush ends, when the most writes are at stake.
+        const time = cut % 3 === 0 ? random.below(file.clock) : random.pick(file.flushes).finished - 1;
+        const remains = file.crashAt(time, random);
+        writeFileSync(image, remains);
+        const [verdict, disk] = await Promise.all([checkWithQemu(image), readWithQemu(image)]);
+        t.regex(verdict, /^(clean|leaks)$/, `cut ${cut}`);
+        t.is(history.judge(disk, time), undefined, `cut ${cut}`);
+        if (cut % 10 === 0 && name.includes('snapshot'))
+          t.true((await readWithQemu(image, '-l', 'kept')).subarray(0, old.length).equals(old));
+        const reopened = await openNode(qcow2, options, {
+          ...children,
+          file: await openNode(new RecordingFile(remains, random)),
+        });
+        await reopened.driver.close();
+      }
+    },
+  );
+}
+
+testOnBothTransports(
+  'kill -9 under load loses no flushed write, and the image takes more afterwards',
+  async (t, transport) => {
+    const files = scratch(t);
+    const [image, mountpoint] = [files.path('disk.qcow2'), files.file('disk.raw')];
+    await run('qemu-img', ['create', '-f', 'qcow2', '-o', 'cluster_size=4k', image, '64M']);
+    const random = seeded(1);
+    const flushed = new Map();
+    let next = 0;
+    for (let round = 0; round < 3; round++) {
+      const daemon = await startDaemon(t, {
+        blockdevs: [qcow2Node(image)],
+        exports: [fuseExport(mountpoint, transport)],
+      });
+      const file = await open(mountpoint, 'r+');
+      const clients = Array.from({ length: 4 }, async () => {
+        for (;;) {
+          const [offset, data] = [((next++ * 7919) % 6000) * 11_000, random.bytes(11_000)];
+          flushed.delete(offset);
+          await file.write(data, 0, data.length, offset);
+          if (random.below(4) > 0) continue;
+          await file.sync();
+          flushed.set(offset, data);
+        }
+      });
+      const ended = Promise.allSettled(clients);
+      await eventually(() => flushed.size > 30 * (round + 1));
+      await daemon.stop('SIGKILL');
+      await ended;
+      await file.close().catch(() => undefined);
+      t.regex(await checkWithQemu(image), /^(clean|leaks)$/);
+    }
+    const disk = await readWithQemu(image);
+    t.true([...flushed].every(([offset, data]) => disk.subarray(offset, offset + data.length).equals(data)));
+    t.true(
+      (await (await openOnThreeThreads(t, qcow2Node(image))).disks[1].read(0, disk.length)).equals(disk),
+    );
+  },
+);
