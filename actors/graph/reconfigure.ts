@@ -1,0 +1,141 @@
+// The one way to change nodes that are open. Inside a drain, each changed node and everything above it is flushed,
+// closed and opened anew, so no driver has to cope with a change beneath it. Files keep their descriptors and locks.
+import { EngineError } from '../../config/errors.js';
+import type { Access } from '../../engine/block/driver.js';
+import { type Attachment, attachmentsOf, whileDrained } from '../attachment.js';
+import { Node, type NodeConfig } from '../nodes.js';
+import { runAll, settleAll } from '../steps.js';
+import type { Supervisor } from '../supervisor.js';
+import { childrenFirst, withAncestors } from './order.js';
+
+export interface GraphChange {
+  /** What is left out stays. */
+  nodes: ReadonlyMap<Node, Partial<NodeConfig>>;
+  /** Exports and disks that go over to another node. */
+  moves?: ReadonlyMap<Attachment, Node>;
+}
+
+/** Makes the whole change or none of it. Requests wait meanwhile, and none fails. */
+export function reconfigure(supervisor: Supervisor, change: GraphChange): Promise<void> {
+  return new Reconfiguration(supervisor, change).run();
+}
+
+class Reconfiguration {
+  /** The nodes that get new instances. */
+  private readonly affected: Set<Node>;
+  private readonly before: Required<GraphChange>;
+  private readonly accessBefore: Map<Node, Access>;
+
+  constructor(
+    private readonly supervisor: Supervisor,
+    private readonly change: GraphChange,
+  ) {
+    this.affected = withAncestors(change.nodes.keys());
+    this.before = {
+      nodes: new Map([...this.affected].map((node) => [node, node.config])),
+      moves: new Map([...(change.moves?.keys() ?? [])].map((attachment) => [attachment, attachment.node])),
+    };
+    this.accessBefore = new Map(supervisor.nodes.all.map((node) => [node, node.access]));
+  }
+
+  async run(): Promise<void> {
+    const { nodes } = this.supervisor;
+    const sources = [...this.before.moves.values()];
+    const formerChildren = [...this.affected].flatMap((node) => [...node.children.values()]);
+    const attachments = attachmentsOf([...this.affected, ...sources]);
+    await whileDrained([...this.affected, ...sources], async () => {
+      for (const node of new Set([...this.inOrder().reverse(), ...sources])) {
+        if (node.spec.failure === undefined) await node.flush();
+      }
+      try {
+        await this.apply();
+      } finally {
+        await settleAll(attachments.map((attachment) => attachment.followNode()));
+      }
+    });
+    await runAll([...formerChildren, ...sources].map((node) => () => nodes.collect(node)));
+  }
+
+  private async apply(): Promise<void> {
+    let open = this.inOrder().map((node) => ({ node, home: node.home }));
+    const closeAll = (): Promise<void> => {
+      const steps = open.reverse().map(({ node, home }) => () => this.supervisor.nodes.closeInstances(node, home));
+      open = [];
+      return runAll(steps);
+    };
+    const readOnlyBefore = new Map([...this.affected].map((node) => [node, node.readOnly]));
+    try {
+      this.rewire(this.change);
+      for (const node of this.supervisor.nodes.all) node.checkUsers();
+    } catch (error) {
+      this.rewire(this.before);
+      for (const [node, readOnly] of readOnlyBefore) node.readOnly = readOnly;
+      throw error;
+    }
+    try {
+      await closeAll();
+      await this.openAll(async (node) => {
+        open.push({ node, home: node.home });
+        await this.supervisor.nodes.openInstances(node);
+        node.checkUsers();
+      });
+    } catch (error) {
+      await closeAll().catch(() => undefined);
+      this.rewire(this.before);
+      await this.openAll((node) => this.restore(node), (node, cause) => { this.report(node, cause); });
+      throw error;
+    }
+  }
+
+  /** Changes the graph on paper only. */
+  private rewire({ nodes: configs, moves }: GraphChange): void {
+    const { nodes } = this.supervisor;
+    for (const node of this.affected) nodes.configure(node, { ...node.config, ...configs.get(node) });
+    for (const [attachment, node] of moves ?? []) attachment.moveTo(node);
+    nodes.reorder(childrenFirst(nodes.all));
+    for (const { users } of nodes.all) {
+      for (const user of users.keys()) if (user instanceof Node) users.delete(user);
+    }
+    for (const node of nodes.all.reverse()) {
+      for (const [role, child] of node.children) child.users.set(node, node.accessTo(role));
+    }
+  }
+
+  /** A lock is taken before the format above reads anything, and none is given up until all is open. */
+  private async openAll(
+    open: (node: Node) => Promise<void>,
+    tolerate?: (node: Node, error: unknown) => void,
+  ): Promise<void> {
+    const { all } = this.supervisor.nodes;
+    const grant = (node: Node, access: Access): Promise<void> =>
+      node.onAccess!(access).catch((error: unknown) => {
+        if (tolerate === undefined) throw error;
+        tolerate(node, error);
+      });
+    for (const node of all) {
+      if (this.affected.has(node)) await open(node);
+      const [then, now] = [this.accessBefore.get(node)!, node.access];
+      await grant(node, { ...now, read: then.read || now.read, write: then.write || now.write });
+    }
+    for (const node of all) await grant(node, node.access);
+  }
+
+  private async restore(node: Node): Promise<void> {
+    const { nodes } = this.supervisor;
+    try {
+      await nodes.openInstances(node);
+    } catch (error) {
+      this.report(node, error);
+      await nodes.openInstances(node, EngineError.from(error).message);
+    }
+  }
+
+  private report(node: Node, error: unknown): void {
+    const { message } = EngineError.from(error, 'The node could not be restored after a failed change');
+    this.supervisor.log.error({ node: node.name }, message);
+  }
+
+  private inOrder(): Node[] {
+    return this.supervisor.nodes.all.filter((node) => this.affected.has(node));
+  }
+}
