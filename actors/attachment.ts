@@ -10,11 +10,13 @@ let nextBackendId = 0;
 /** A user's hold on a node: its claim in the graph, and a `Backend` on each thread that serves it. */
 export class Attachment implements NodeUser {
   readonly backendId = nextBackendId++;
+  /** Whether its node may be inactive. */
+  allowsInactive = false;
   private readonly accounts: Account[] = [];
 
   private constructor(
     readonly label: string,
-    readonly node: Node,
+    public node: Node,
     readonly threads: readonly IoThreadHandle[],
     readonly options: BackendOptions,
   ) {}
@@ -49,6 +51,21 @@ export class Attachment implements NodeUser {
     ]).finally(endHurry);
   }
 
+  /** Takes its claim to another node, unchecked. Only inside a drain, which must end with `followNode`. */
+  moveTo(node: Node): void {
+    const access = this.node.users.get(this)!;
+    this.node.users.delete(this);
+    node.users.set(this, access);
+    this.node = node;
+  }
+
+  /** Points its backends at the node's present instances. */
+  async followNode(): Promise<void> {
+    await settleAll(
+      this.threads.map((thread) => thread.call('moveBackend', this.backendId, this.node.spec.id)),
+    );
+  }
+
   async everywhere(method: 'drainBackend' | 'resumeBackend' | 'closeBackend'): Promise<void> {
     await settleAll(this.threads.map((thread) => thread.call(method, this.backendId)));
   }
@@ -63,10 +80,16 @@ export class Attachment implements NodeUser {
   }
 }
 
-/** Runs `change` while no request, on any thread, is in `node` or above it. Requests that arrive meanwhile wait. */
-export async function whileDrained<T>(node: Node, change: () => Promise<T>): Promise<T> {
-  const attachments = [...node.endUsers()].filter((user) => user instanceof Attachment);
-  const hurryEnds = [node, ...attachments.map((attachment) => attachment.node)].map((top) => top.hurry());
+/** The exports and disks whose requests can reach any of the nodes. */
+export function attachmentsOf(nodes: readonly Node[]): Attachment[] {
+  const users = new Set(nodes.flatMap((node) => [...node.endUsers()]));
+  return [...users].filter((user) => user instanceof Attachment);
+}
+
+/** Runs `change` while no request, on any thread, is in `nodes` or above them. Requests that arrive meanwhile wait. */
+export async function whileDrained<T>(nodes: readonly Node[], change: () => Promise<T>): Promise<T> {
+  const attachments = attachmentsOf(nodes);
+  const hurryEnds = [...nodes, ...attachments.map((attachment) => attachment.node)].map((top) => top.hurry());
   try {
     await settleAll(attachments.map((attachment) => attachment.everywhere('drainBackend')));
     return await change();

@@ -93,6 +93,10 @@ export class Exports {
     const { id, writable, writethrough } = options;
     if (this.byId.has(id)) throw new EngineError('EEXIST', `There is already an export "${id}".`);
     const node = this.nodes.get(options['node-name']);
+    if (node.settings.inactive === true && options['allow-inactive'] !== true) {
+      const { activateFor } = await import('./graph/activation.js');
+      return activateFor({ nodes: this.nodes, log: this.log }, node, () => this.add(options));
+    }
     const type = await exportTypes[options.type].controller();
     const threads = await this.threadsFor(options);
     const attachment = await Attachment.create(
@@ -102,6 +106,7 @@ export class Exports {
       { writable, writethrough },
       this.ledger,
     );
+    attachment.allowsInactive = options['allow-inactive'] === true;
     const log = this.logFor(id);
     const controller = await orUndo(
       () =>

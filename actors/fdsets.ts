@@ -21,7 +21,10 @@ export class FdSets {
   add(member: Member, wantedId: number | undefined): number {
     if ([...this.sets.values()].flat().length >= MAX_DESCRIPTORS) {
       closeSync(member.fd);
-      throw new EngineError('EMFILE', `The fdsets hold ${MAX_DESCRIPTORS} descriptors at most. Use remove-fd.`);
+      throw new EngineError(
+        'EMFILE',
+        `The fdsets hold ${MAX_DESCRIPTORS} descriptors at most. Use remove-fd.`,
+      );
     }
     let id = wantedId ?? 0;
     while (wantedId === undefined && this.sets.has(id)) id++;
@@ -33,7 +36,8 @@ export class FdSets {
   remove(id: number, fd?: number): void {
     const members = this.get(id);
     const kept = members.filter((member) => fd !== undefined && member.fd !== fd);
-    if (kept.length === members.length) throw new EngineError('ENOENT', `Fdset ${id} has no descriptor ${fd}.`);
+    if (kept.length === members.length)
+      throw new EngineError('ENOENT', `Fdset ${id} has no descriptor ${fd}.`);
     if (kept.length === 0) this.sets.delete(id);
     else this.sets.set(id, kept);
     for (const member of members) if (!kept.includes(member)) closeSync(member.fd);

@@ -5,29 +5,48 @@ import { loadDriver } from '../engine/block/drivers.js';
 import { GraphNode } from '../engine/block/graph.js';
 import { NodeSignals } from '../engine/block/node-signals.js';
 import type { NodeSpec, OpenedNode } from '../engine/block/node-table.js';
-import { type NodeSettings, resolveSettings, settingsForChild } from '../engine/block/settings.js';
+import {
+  effectiveSettings,
+  type NodeSettings,
+  resolveSettings,
+  settingsForChild,
+} from '../engine/block/settings.js';
 import { getSize } from '../engine/block/size.js';
+import type { FdSets } from './fdsets.js';
 import type { Lineage } from './images/naming.js';
 import type { IoThreadHandle } from './iothread-handle.js';
 import type { Objects } from './objects/registry.js';
 import { orUndo, runAll, settleAll } from './steps.js';
 import type { Threads } from './threads.js';
 
+/** All that can change about an open node. */
+export interface NodeConfig {
+  options: BlockdevOptions;
+  /** As the user wants them. See `effectiveSettings`. */
+  settings: NodeSettings;
+  children: Map<string, Node>;
+  home: IoThreadHandle;
+  /** See `Placement`. */
+  objects?: Record<string, unknown> | undefined;
+}
+
 /** A node as the supervisor knows it: its place in the graph, and what the threads need to have it. */
 export class Node extends GraphNode {
-  declare readonly children: Map<string, Node>;
+  declare children: Map<string, Node>;
   /** Set once the home thread has opened it. */
   opened!: OpenedNode;
+  /** The thread that opened it. It differs from `config.home` only in the middle of a change. */
+  home: IoThreadHandle;
 
   /** A node that is not `standalone` came inline, and goes with its last user. */
   constructor(
-    readonly spec: NodeSpec,
+    public spec: NodeSpec,
     definition: DriverDefinition,
-    children: Map<string, Node>,
-    readonly home: IoThreadHandle,
+    public config: NodeConfig,
     readonly standalone: boolean,
   ) {
-    super(spec.name, definition, spec.settings, children);
+    super(spec.name, definition, spec.settings, config.children);
+    this.home = config.home;
   }
 
   get size(): number {
@@ -74,8 +93,10 @@ export class Nodes {
   constructor(
     private readonly threads: Threads,
     private readonly objects: Objects,
+    private readonly fdsets: FdSets,
   ) {}
 
+  /** Children come before their parents. */
   get all(): Node[] {
     return [...this.byName.values()];
   }
@@ -112,12 +133,8 @@ export class Nodes {
           const { openLinks } = await import('./images/chain.js');
           await openLinks(this, options, children, { ...placement, home, parent: settings });
         }
-        const spec = {
-          ...this.specify(options, settings, children),
-          home: home.index,
-          objects: placement.objects ?? {},
-        };
-        return this.open(new Node(spec, definition, children, home, placement.standalone));
+        const config = { options, settings, children, home, objects: placement.objects };
+        return this.open(new Node(this.specify(config), definition, config, placement.standalone));
       },
       () => runAll([...children.values()].map((child) => () => this.collect(child))),
     );
@@ -139,41 +156,86 @@ export class Nodes {
     for (const { spec, opened } of this.byName.values()) await thread.call('attachNode', spec, opened);
   }
 
+  /** For `reconfigure`: gives a node another configuration, on paper. */
+  configure(node: Node, config: NodeConfig): void {
+    node.config = config;
+    node.spec = { ...node.spec, ...this.changeableSpec(config) };
+    node.settings = node.spec.settings;
+    node.children = config.children;
+    node.readOnly = config.settings.readOnly;
+    this.objects.release(node);
+    this.useObjects(node);
+  }
+
+  /** For `reconfigure`: `nodes` is all of them, children first. */
+  reorder(nodes: Node[]): void {
+    this.byName.clear();
+    for (const node of nodes) this.byName.set(node.name, node);
+  }
+
+  /** Opens a node's driver on every thread, for the first time or again. With `failure`, it has none instead. */
+  async openInstances(node: Node, failure?: string): Promise<void> {
+    const { home, settings } = node.config;
+    node.spec.failure = failure === undefined ? undefined : { reason: failure, sizeBytes: node.size };
+    const { spec } = node;
+    node.opened = await home.call('openNode', spec, node.opened);
+    node.home = home;
+    // Those who write to an inactive node keep their claims, for when it is active again.
+    node.readOnly = settings.inactive === true ? settings.readOnly : node.opened.readOnly;
+    await settleAll(this.othersThan(home).map((thread) => thread.call('attachNode', spec, node.opened)));
+  }
+
+  closeInstances({ spec, home }: Node): Promise<void> {
+    return runAll([
+      () => settleAll(this.othersThan(home).map((thread) => thread.call('closeNode', spec.id))),
+      () => home.call('closeNode', spec.id),
+    ]);
+  }
+
   /** Closes every node that no export or disk depends on. */
   closeUnused(): Promise<void> {
     const unused = [...this.byName.values()].filter((node) => node.endUsers().size === 0);
     return runAll(unused.reverse().map((node) => () => this.close(node)));
   }
 
-  private specify(
-    options: BlockdevOptions,
-    settings: NodeSettings,
-    children: Map<string, Node>,
-  ): Omit<NodeSpec, 'home'> {
+  private specify(config: NodeConfig): NodeSpec {
     const id = this.nextId++;
-    const name = options['node-name'] ?? `#block${String(id).padStart(3, '0')}`;
+    const name = config.options['node-name'] ?? `#block${String(id).padStart(3, '0')}`;
     if (this.byName.has(name)) throw new EngineError('EEXIST', `There is already a node "${name}".`);
-    const childIds = Object.fromEntries([...children].map(([role, child]) => [role, child.spec.id]));
-    return { id, name, options, settings, children: childIds, signalMemory: new NodeSignals().memory };
+    return { id, name, signalMemory: new NodeSignals().memory, ...this.changeableSpec(config) };
+  }
+
+  private changeableSpec({
+    options,
+    settings,
+    children,
+    home,
+  }: NodeConfig): Omit<NodeSpec, 'id' | 'name' | 'signalMemory'> {
+    return {
+      options,
+      home: home.index,
+      settings: effectiveSettings(settings),
+      children: Object.fromEntries([...children].map(([role, child]) => [role, child.spec.id])),
+      fdset: this.fdsets.descriptorsFor(options),
+    };
+  }
+
+  private useObjects(node: Node): void {
+    const named = this.objects.useRoles(node.spec.options, node.definition.objectRoles ?? {}, node);
+    node.spec.objects = { ...node.config.objects, ...named };
   }
 
   private async open(node: Node): Promise<Node> {
-    const { spec, home } = node;
     await orUndo(
       async () => {
-        spec.objects = {
-          ...spec.objects,
-          ...this.objects.useRoles(spec.options, node.definition.objectRoles ?? {}, node),
-        };
+        this.useObjects(node);
         // A format reads, and may repair, its file while it opens. The locks must be held by then.
         await node.claimChildren();
-        node.opened = await home.call('openNode', spec);
-        await settleAll(this.othersThan(home).map((thread) => thread.call('attachNode', spec, node.opened)));
+        await this.openInstances(node);
       },
       () => this.dismantle(node),
     );
-    node.readOnly = node.opened.readOnly;
-    node.onAccess = (access) => home.call('setNodeAccess', spec.id, access);
+    node.onAccess = (access) => node.home.call('setNodeAccess', node.spec.id, access);
     this.byName.set(node.name, node);
     return node;
   }
@@ -192,8 +254,7 @@ export class Nodes {
 
   private dismantle(node: Node): Promise<void> {
     return runAll([
-      () => settleAll(this.othersThan(node.home).map((thread) => thread.call('closeNode', node.spec.id))),
-      () => node.home.call('closeNode', node.spec.id),
+      () => this.closeInstances(node),
       () => {
         this.objects.release(node);
       },

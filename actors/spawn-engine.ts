@@ -13,6 +13,8 @@ import { type EngineEvents, Supervisor } from './supervisor.js';
 export interface SpawnOptions {
   /** Without one, the engine prints nothing. */
   logger?: Logger;
+  /** Aborting it closes the engine. A start that is under way finishes first, unless it waits for a chardev's client. */
+  signal?: AbortSignal;
 }
 
 /** The arguments may be left out where the command needs none. */
@@ -36,14 +38,20 @@ export class Engine extends EventEmitter<EngineEvents> {
     });
   }
 
-  static async start(config: ResolvedConfig, log: Logger): Promise<Engine> {
+  static async start(config: ResolvedConfig, log: Logger, signal?: AbortSignal): Promise<Engine> {
     const pidFile = config.pidfile === undefined ? undefined : PidFile.acquire(config.pidfile);
     const engine = new Engine(config, log, pidFile);
     const { supervisor } = engine;
     await orUndo(
       async () => {
-        await supervisor.exclusively(() => applyConfig(supervisor, config));
-        pidFile?.publish();
+        const started = supervisor.exclusively(async () => {
+          await applyConfig(supervisor, config);
+          if (!supervisor.stopping.aborted) pidFile?.publish();
+        });
+        const close = (): void => void supervisor.close().catch(() => undefined);
+        if (signal?.aborted === true) close();
+        signal?.addEventListener('abort', close, { signal: supervisor.stopping });
+        await started;
       },
       () => supervisor.close(),
     );
@@ -79,5 +87,9 @@ export async function spawnEngine(
   config: EngineConfig | string = {},
   options: SpawnOptions = {},
 ): Promise<Engine> {
-  return Engine.start(await loadConfig(config), options.logger ?? createLogger(() => undefined));
+  return Engine.start(
+    await loadConfig(config),
+    options.logger ?? createLogger(() => undefined),
+    options.signal,
+  );
 }

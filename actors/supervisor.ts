@@ -1,12 +1,15 @@
+import { setImmediate } from 'node:timers/promises';
 import { EngineError } from '../config/errors.js';
 import type { Logger } from '../config/logger.js';
 import type { EventData, EventName } from '../config/schemas/commands/events.js';
 import { EventLoop } from '../engine/aio/event-loop.js';
 import { NO_POLLING } from '../engine/aio/poll-budget.js';
 import { Attachment } from './attachment.js';
+import { Chardevs } from './chardevs/registry.js';
 import { Disk, type OpenOptions } from './disk.js';
 import { Doorbells, SUPERVISOR_INDEX } from './doorbells.js';
 import { Exports } from './exports.js';
+import { FdSets } from './fdsets.js';
 import type { Notice } from './messages.js';
 import { Ledger } from './monitoring/ledger.js';
 import { TraceLog } from './monitoring/trace-log.js';
@@ -37,12 +40,16 @@ export class Supervisor {
   readonly ledger = new Ledger();
   readonly trace: TraceLog;
   stopMetrics: (() => void) | undefined;
+  readonly chardevs: Chardevs = new Chardevs(this);
+  readonly fdsets = new FdSets();
   readonly spill = new SpillPool();
   /** Resolves once the engine has stopped, with the fault that stopped it or spoiled its stop, if any. */
   readonly closed: Promise<EngineError | undefined>;
   readonly log: Logger;
   private readonly doorbells = new Doorbells();
   private readonly loop = new EventLoop(this.doorbells.at(SUPERVISOR_INDEX).install(), NO_POLLING);
+  private readonly stop = new AbortController();
+  private dismantling: Promise<void> | undefined;
   private readonly disks = new Set<Disk>();
   private lastOperation: Promise<unknown> = Promise.resolve();
   private closing: Promise<void> | undefined;
@@ -57,11 +64,21 @@ export class Supervisor {
     const environment = { traceMemory: this.trace.memory, loop, doorbells, spill, onNotice, onCrash };
     this.threads = new Threads(environment, (thread) => this.nodes.attachAllTo(thread), options.poolSize);
     this.objects = new Objects(this.threads, this.log);
-    this.nodes = new Nodes(this.threads, this.objects);
+    this.nodes = new Nodes(this.threads, this.objects, this.fdsets);
     this.exports = new Exports(this.threads, this.nodes, this.objects, this.ledger, this.log, (id) => {
       this.emit('BLOCK_EXPORT_DELETED', { id });
     });
     process.on('exit', this.abandon);
+  }
+
+  /** Aborted once `close` is called. An operation that waits for the outside world must heed it. */
+  get stopping(): AbortSignal {
+    return this.stop.signal;
+  }
+
+  /** Once `close` is called: settles as `close` will, but while the monitors can still tell their clients. */
+  get dismantled(): Promise<void> | undefined {
+    return this.dismantling;
   }
 
   /** Sends a QMP event. */
@@ -111,6 +128,23 @@ export class Supervisor {
   }
 
   private async shutDown(): Promise<void> {
+    this.stop.abort();
+    this.dismantling = this.dismantle();
+    await this.dismantling.catch(() => undefined);
+    // Lets a monitor answer `quit`.
+    await setImmediate();
+    await this.chardevs.closeAll();
+    this.fdsets.close();
+    process.off('exit', this.abandon);
+    this.loop.close();
+    this.doorbells.close();
+    this.spill.close();
+    this.options.onClosed();
+    this.announceClosed(this.fault);
+    if (this.fault !== undefined) throw this.fault;
+  }
+
+  private async dismantle(): Promise<void> {
     try {
       // For good: no throttle may hold up any step from here on.
       for (const node of this.nodes.all) node.hurry();
@@ -127,12 +161,6 @@ export class Supervisor {
     } catch (error) {
       this.fault ??= EngineError.from(error);
     }
-    process.off('exit', this.abandon);
-    this.loop.close();
-    this.doorbells.close();
-    this.spill.close();
-    this.options.onClosed();
-    this.announceClosed(this.fault);
     if (this.fault !== undefined) throw this.fault;
   }
 
@@ -174,6 +202,7 @@ export class Supervisor {
   /** The process is exiting with the engine still open. */
   private readonly abandon = (): void => {
     this.exports.abandonAll();
+    this.chardevs.abandonAll();
     this.options.onClosed();
   };
 }

@@ -1,9 +1,9 @@
 import { EngineError } from '../config/errors.js';
-import type { IothreadOptions } from '../config/schemas/object.js';
 import { DEFAULT_POLLING, type PollSettings } from '../engine/aio/poll-budget.js';
 import { MAX_IOTHREADS, SUPERVISOR_INDEX } from './doorbells.js';
 import { IoThreadHandle, type ThreadEnvironment } from './iothread-handle.js';
 import { defaultPoolSize } from './iothread/workers.js';
+import { orUndo } from './steps.js';
 
 /** The IOThreads of one engine: the shared pool, whose threads start when first needed, and the named ones. */
 export class Threads {
@@ -44,18 +44,21 @@ export class Threads {
     return thread;
   }
 
-  async add(options: IothreadOptions): Promise<void> {
-    if (this.named.has(options.id))
-      throw new EngineError('EEXIST', `There is already an object "${options.id}".`);
-    // As in QEMU, a factor of 0 asks for the default.
-    const factor = (value = 0, fallback: number): number => (value === 0 ? fallback : value);
-    const thread = this.start(options.id, {
-      maxNs: options['poll-max-ns'] ?? DEFAULT_POLLING.maxNs,
-      grow: factor(options['poll-grow'], DEFAULT_POLLING.grow),
-      shrink: factor(options['poll-shrink'], DEFAULT_POLLING.shrink),
-    });
-    this.named.set(options.id, thread);
-    await this.onStart(thread);
+  async add(id: string, polling: PollSettings): Promise<IoThreadHandle> {
+    const thread = this.start(id, polling);
+    this.named.set(id, thread);
+    await orUndo(
+      () => this.onStart(thread),
+      () => this.remove(id),
+    );
+    return thread;
+  }
+
+  /** It must serve no one, and be home to no node. */
+  async remove(id: string): Promise<void> {
+    const thread = this.get(id);
+    this.named.delete(id);
+    await thread.stop();
   }
 
   async stopAll(): Promise<void> {

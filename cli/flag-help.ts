@@ -13,7 +13,10 @@ export function objectHelp(flag: string): string {
   if (type === undefined) return list('List of user creatable objects:', objectTypeNames());
   const properties = propertiesOf(type);
   if (properties === undefined) {
-    throw new EngineError('EINVAL', `--object: there is no type ${quote(type)}.${suggest(type, objectTypeNames())}`);
+    throw new EngineError(
+      'EINVAL',
+      `--object: there is no type ${quote(type)}.${suggest(type, objectTypeNames())}`,
+    );
   }
   const lines = properties.map(({ name, type: values, description }) => {
     const term = `${name}=<${values}>`;

@@ -8,7 +8,8 @@ export function inheritedDescriptors(config: unknown): number[] {
 }
 
 function mentionedIn(value: unknown): number[] {
-  if (typeof value === 'string') return /^\/(?:dev|proc\/self)\/fd\/(\d+)$/.exec(value)?.slice(1).map(Number) ?? [];
+  if (typeof value === 'string')
+    return /^\/(?:dev|proc\/self)\/fd\/(\d+)$/.exec(value)?.slice(1).map(Number) ?? [];
   if (typeof value !== 'object' || value === null) return [];
   const { fd, type, str } = value as Record<string, unknown>;
   return [Number(type === 'fd' ? str : fd), ...Object.values(value).flatMap(mentionedIn)];

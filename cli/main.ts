@@ -7,6 +7,8 @@ import { registerImg } from './img.js';
 import { registerMount } from './mount.js';
 import { registerNbdList } from './nbd-list.js';
 import { exitSoon, reportFailure } from './output.js';
+import { registerQmp } from './qmp.js';
+import { registerSchema } from './schema.js';
 import { registerStart } from './start.js';
 
 // Everything imported here delays the daemon's start, so each subcommand loads its heavy code when it runs.
@@ -24,6 +26,8 @@ const start = registerStart(program);
 registerMount(program);
 registerImg(program);
 registerNbdList(program);
+registerQmp(program);
+registerSchema(program);
 registerDoctor(program);
 registerBench(program);
 

@@ -21,6 +21,11 @@ export function print(text: string): void {
   process.stdout.write(`${text}\n`);
 }
 
+/** Resolves once all that was printed has left the process. A pipe takes long output bit by bit. */
+export function printed(): Promise<unknown> {
+  return new Promise((resolve) => process.stdout.write('', resolve));
+}
+
 /** Shows control characters as escapes, so that a file name cannot steer a terminal. */
 export function printable(text: string): string {
   return text.replace(/(?!\n)\p{Cc}/gu, (code) => `\\x${code.charCodeAt(0).toString(16).padStart(2, '0')}`);

@@ -15,11 +15,14 @@ export function readArguments(command: string, words: string[]): unknown {
     return [match[1]!, match[2]!] as const;
   });
   // The daemon may know a command that this program does not.
-  if (!Object.hasOwn(commands, command)) return Object.fromEntries(pairs.map(([key, text]) => [key, guess(text)]));
+  if (!Object.hasOwn(commands, command))
+    return Object.fromEntries(pairs.map(([key, text]) => [key, guess(text)]));
   const input = emptyMap(origin);
   for (const [key, text] of pairs) {
     const isUntyped = command === 'qom-set' && key === 'value';
-    const value: Input = isUntyped ? readValue(guess(text), origin) : { kind: 'scalar', origin, value: text, plain: text === 'null' };
+    const value: Input = isUntyped
+      ? readValue(guess(text), origin)
+      : { kind: 'scalar', origin, value: text, plain: text === 'null' };
     input.entries.set(key, { keyOrigin: origin, value });
   }
   const schema = (commands as CommandGroup)[command]!.arguments;

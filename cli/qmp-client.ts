@@ -23,7 +23,8 @@ interface Reply {
 export async function findMonitor({ socket, config }: MonitorFlags): Promise<string> {
   if (socket !== undefined || config === undefined) return socket ?? DEFAULT_SOCKET;
   const { monitor } = await (await import('../config/load.js')).loadConfig(config);
-  if (monitor === undefined) throw new EngineError('ENOENT', `${config} has no "monitor". Add one, or give --socket.`);
+  if (monitor === undefined)
+    throw new EngineError('ENOENT', `${config} has no "monitor". Add one, or give --socket.`);
   return monitor;
 }
 
@@ -41,7 +42,8 @@ export class QmpClient {
     });
     const client = new QmpClient(socket);
     try {
-      if ((await client.receive()).QMP === undefined) throw new EngineError('EPROTO', 'it does not speak QMP.');
+      if ((await client.receive()).QMP === undefined)
+        throw new EngineError('EPROTO', 'it does not speak QMP.');
       socket.setTimeout(0);
       await client.execute('qmp_capabilities');
       return client;

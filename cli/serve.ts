@@ -1,5 +1,5 @@
 import { endSpareWorkers } from '../actors/iothread/workers.js';
-import { EngineError } from '../config/errors.js';
+import { EngineError, hasCode } from '../config/errors.js';
 import type { Logger } from '../config/logger.js';
 import type { EngineConfig } from '../config/schemas/engine.js';
 import type { StopRequest } from './stop-request.js';
@@ -19,7 +19,13 @@ export async function serve(config: EngineConfig, options: ServeOptions): Promis
   const stopping = (): boolean => stop.signal !== undefined;
   const { spawnEngine } = await import('../actors/spawn-engine.js');
   if (stopping()) return;
-  const engine = await spawnEngine(config, { logger }).finally(endSpareWorkers);
+  const engine = await spawnEngine(config, { logger, signal: stop.abortSignal })
+    .catch((error: unknown) => {
+      // The signal ended a wait for a chardev's client.
+      if (!stopping() || !hasCode(error, 'ECANCELED')) throw error;
+    })
+    .finally(endSpareWorkers);
+  if (engine === undefined) return;
   const exportEnded = new Promise<void>((resolve) => {
     if (!options.stopWithExport) return;
     engine.once('BLOCK_EXPORT_DELETED', () => {
@@ -29,7 +35,7 @@ export async function serve(config: EngineConfig, options: ServeOptions): Promis
   if (!stopping()) options.onReady?.();
 
   const outcome = await Promise.race([engine.closed, stop.requested, exportEnded]);
-  if (outcome instanceof Error) throw EngineError.from(outcome, 'Stopped by a fault');
+  if (outcome instanceof Error && !stopping()) throw EngineError.from(outcome, 'Stopped by a fault');
   if (stop.signal) logger.info({ signal: stop.signal }, 'stopping');
   await engine.close().catch((error: unknown) => {
     throw EngineError.from(error, 'The shutdown was not clean, and recent writes may be lost');

@@ -1,6 +1,5 @@
-import { InvalidArgumentError, Option, type Command } from 'commander';
+import { InvalidArgumentError, type Command } from 'commander';
 import { warmUpWorkers } from '../actors/iothread/workers.js';
-import { EngineError } from '../config/errors.js';
 import type { ConfigFlags } from '../config/load.js';
 import type { ResolvedConfig } from '../config/schemas/engine.js';
 import { createStderrLogger, logLevelOption, type LogThreshold } from './log.js';
@@ -13,13 +12,15 @@ interface StartFlags extends ConfigFlags {
   check?: boolean;
   daemonize?: boolean;
   logLevel: LogThreshold;
+  order: string[];
 }
 
-/** qemu-storage-daemon's flags that the engine lacks. */
-const UNSUPPORTED_FLAGS = ['--chardev', '--monitor'];
+/** These apply in the order in which they are given. */
+const ORDERED_FLAGS = ['object', 'blockdev', 'nbd-server', 'export', 'chardev', 'monitor'];
 
 export function registerStart(program: Command): Command {
-  const command = program
+  const order: string[] = [];
+  const command: Command = program
     .command('start')
     .description('run the daemon')
     .option('--config <file>', 'a YAML configuration; the flags below add to it', once)
@@ -27,7 +28,13 @@ export function registerStart(program: Command): Command {
     .option('--blockdev <options>', 'add a block node, as key=value,... or JSON', collect)
     .option('--export <options>', 'add an export, as key=value,... or JSON', collect)
     .option('--nbd-server <options>', 'start the NBD server, as key=value,... or JSON', once)
-    .option('--object <options>', 'add an object, as key=value,... or JSON', collect)
+    .option(
+      '--object <options>',
+      'add an object, as key=value,... or JSON; [TYPE,]help lists types or properties',
+      collect,
+    )
+    .option('--chardev <options>', 'add a chardev, as BACKEND,key=value,...', collect)
+    .option('--monitor <options>', 'speak QMP on a chardev, as [chardev=]ID[,pretty=on]', collect)
     .option('--iothreads <count>', 'the size of the shared pool of IOThreads')
     .option(
       '-T, --trace <options>',
@@ -39,13 +46,8 @@ export function registerStart(program: Command): Command {
     .option('--pidfile <file>', 'lock this file, and write the process id once every export serves')
     .option('--daemonize', 'go to the background once every export serves')
     .addOption(logLevelOption())
-    .action(start);
-  for (const flag of UNSUPPORTED_FLAGS) {
-    const option = new Option(`${flag} [options]`).hideHelp();
-    command.addOption(option).on(`option:${option.name()}`, () => {
-      throw new EngineError('ENOTSUP', `--${option.name()} is not supported yet`);
-    });
-  }
+    .action((flags: StartFlags) => start({ ...flags, order }, command));
+  for (const flag of ORDERED_FLAGS) command.on(`option:${flag}`, () => order.push(flag));
   return command;
 }
 
@@ -59,13 +61,19 @@ function once(value: string, earlier: string | undefined): string {
 }
 
 async function start(flags: StartFlags, command: Command): Promise<void> {
-  if ([flags.blockdev, flags.export, flags.nbdServer, flags.object].flat().includes('help')) command.help();
+  if ([flags.blockdev, flags.export, flags.nbdServer, flags.monitor].flat().includes('help')) command.help();
+  const helpFlag = flags.object?.find(asksForHelp);
+  if (helpFlag !== undefined || flags.chardev?.some(asksForHelp) === true) {
+    const { chardevHelp, objectHelp } = await import('./flag-help.js');
+    print(helpFlag === undefined ? chardevHelp() : objectHelp(helpFlag));
+    return;
+  }
   if (flags.trace?.some((text) => /^(?:enable=)?(?:help|\?)$/.test(text))) {
     print(Object.keys((await import('../engine/monitoring/trace.js')).TracePoint).join('\n'));
     return;
   }
   if (flags.check) {
-    print(JSON.stringify(await load(flags), null, 2));
+    print(JSON.stringify(await load(flags), hideSecrets, 2));
     return;
   }
   const stop = new StopRequest();
@@ -79,7 +87,21 @@ async function start(flags: StartFlags, command: Command): Promise<void> {
   await serve(await loading(), { logger: createStderrLogger(flags.logLevel), stop });
 }
 
+function asksForHelp(flag: string): boolean {
+  return (
+    !flag.startsWith('{') &&
+    flag
+      .replaceAll(',,', '_')
+      .split(',')
+      .some((word) => word === 'help' || word === '?')
+  );
+}
+
+function hideSecrets(this: Record<string, unknown>, key: string, value: unknown): unknown {
+  return key === 'data' && this['qom-type'] === 'secret' ? '(hidden)' : value;
+}
+
 async function load(flags: StartFlags): Promise<ResolvedConfig> {
   const { loadConfig } = await import('../config/load.js');
-  return loadConfig(flags.config ?? {}, flags);
+  return loadConfig(flags.config ?? {}, flags, flags.order);
 }

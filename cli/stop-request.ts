@@ -4,6 +4,7 @@ const INPUT_GRACE_MS = 2000;
 /** Remembers that the process was asked to stop. The handlers stay, so a second signal cannot cut a flush short. */
 export class StopRequest {
   signal: NodeJS.Signals | undefined;
+  private readonly controller = new AbortController();
   readonly requested: Promise<NodeJS.Signals>;
 
   constructor() {
@@ -11,10 +12,15 @@ export class StopRequest {
       for (const signal of STOP_SIGNALS) {
         process.on(signal, () => {
           this.signal ??= signal;
+          this.controller.abort();
           resolve(signal);
         });
       }
     });
+  }
+
+  get abortSignal(): AbortSignal {
+    return this.controller.signal;
   }
 
   /**

@@ -52,7 +52,7 @@ function checkReference(
 ): void {
   const target = names.get(name);
   if (!target) {
-    const section = kind === 'node' ? 'a blockdev' : `an object of type ${kind}`;
+    const section = { node: 'a blockdev', chardev: 'a chardev' }[kind] ?? `an object of type ${kind}`;
     const hint = suggest(name, [...names.keys()]) || ` Define it with ${section}.`;
     throw place.error(`refers to the ${kind} ${quote(name)}, which is not defined.${hint}`);
   }

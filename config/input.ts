@@ -68,7 +68,7 @@ export function readValue(root: unknown, origin: Origin): Input {
     if (typeof value === 'string' || typeof value === 'number' || typeof value === 'boolean') {
       return { kind: 'scalar', origin, value };
     }
-    if (typeof value === 'bigint') return { kind: 'scalar', origin, value: String(value) };
+    if (typeof value === 'bigint') return { kind: 'scalar', origin, value: Number(value) };
     if (Array.isArray(value)) {
       return { kind: 'list', origin, items: Array.from(value, (item) => read(item, depth + 1)) };
     }

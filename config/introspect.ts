@@ -13,6 +13,8 @@ export interface Hints {
   defines?: string[];
   /** The kind of thing that this string refers to. */
   refers?: string;
+  /** Feature flags, for `query-qmp-schema`. */
+  features?: string[];
 }
 
 export interface Unwrapped {

@@ -27,3 +27,11 @@ export function readKeyval(text: string, impliedKey: string, origin: Origin): Ma
   }
   return map;
 }
+
+/** Rewrites the short forms that QEMU's older flags take after their first word: `server,nowait`. */
+export function expandSwitches(text: string): string {
+  return text.replace(/(?:[^,]|,,)+/g, (word, offset: number) => {
+    if (offset === 0 || word.includes('=')) return word;
+    return word.startsWith('no') && word !== 'nodelay' ? `${word.slice(2)}=off` : `${word}=on`;
+  });
+}

@@ -4,9 +4,15 @@ import { isNull } from './coerce-scalar.js';
 import { Coercer } from './coerce.js';
 import { checkBlockdev, checkExport, checkNames } from './cross-check.js';
 import { emptyMap, expandDottedKeys, inputError, readValue, type Input, type Origin } from './input.js';
-import { readKeyval } from './keyval.js';
+import { expandSwitches, readKeyval } from './keyval.js';
 import { Place } from './place.js';
-import { engineConfig, type EngineConfig, type ResolvedConfig } from './schemas/engine.js';
+import {
+  engineConfig,
+  type EngineConfig,
+  type ResolvedConfig,
+  type Section,
+  SECTIONS,
+} from './schemas/engine.js';
 import { readTextFile } from './text-file.js';
 
 /** The flags that add an entry to a list, with the key that a first word without `=` sets. */
@@ -14,9 +20,13 @@ const LIST_FLAGS = {
   object: { section: 'objects', impliedKey: 'qom-type' },
   blockdev: { section: 'blockdevs', impliedKey: 'driver' },
   export: { section: 'exports', impliedKey: 'type' },
+  chardev: { section: 'chardevs', impliedKey: 'backend' },
+  monitor: { section: 'monitors', impliedKey: 'chardev' },
   trace: { section: 'trace', impliedKey: 'enable' },
 } as const;
 const VALUE_FLAGS = ['statistics', 'iothreads', 'pidfile'] as const;
+
+const FLAGS_WITH_SWITCHES = ['chardev', 'monitor'];
 
 /** Command-line flags as typed. Lists add to the configuration's, and single values replace its own. */
 export type ConfigFlags = Partial<
@@ -30,6 +40,7 @@ export type ConfigFlags = Partial<
 export async function loadConfig(
   source: EngineConfig | string,
   flags: ConfigFlags = {},
+  flagOrder: readonly string[] = [],
 ): Promise<ResolvedConfig> {
   const root = typeof source === 'string' ? await readFile(source) : readValue(source, originHere(''));
   const input = await addFlags(root, flags);
@@ -49,7 +60,18 @@ export async function loadConfig(
       .error('needs an NBD server. Add --nbd-server, or "nbd-server:".');
   }
   checkNames(coercer.mentions);
-  return config;
+  // With a file, flags join its sections, so that either may refer to what the other defines.
+  return typeof source === 'string' ? config : withOrder(config, flagOrder);
+}
+
+/** Records the order of the flags, where it is not the usual one. */
+function withOrder(config: ResolvedConfig, flags: readonly string[]): ResolvedConfig {
+  const order = flags.flatMap((flag) =>
+    SECTIONS.filter((section) => section === flag || section === `${flag}s`),
+  );
+  const rank = (section: Section): number => SECTIONS.indexOf(section);
+  const isUsual = order.every((section, index) => index === 0 || rank(order[index - 1]!) <= rank(section));
+  return isUsual ? config : { ...config, order };
 }
 
 function originHere(label: string): Origin {
@@ -100,6 +122,8 @@ async function addFlags(input: Input, flags: ConfigFlags): Promise<Input> {
 async function readFlag(flag: string, text: string, impliedKey: string): Promise<Input> {
   // The text stays out of the label: it may hold a secret.
   const origin = originHere(`--${flag}`);
-  if (!text.trimStart().startsWith('{')) return readKeyval(text, impliedKey, origin);
+  if (!text.trimStart().startsWith('{')) {
+    return readKeyval(FLAGS_WITH_SWITCHES.includes(flag) ? expandSwitches(text) : text, impliedKey, origin);
+  }
   return (await import('./yaml.js')).readJson(text, origin);
 }

@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { choicesOf, isRequired, shapeOf, unwrap, variantsOf, type Schema } from './introspect.js';
 import { blockdevOptions } from './schemas/blockdev.js';
+import { chardevOptions, monitorOptions } from './schemas/chardev.js';
 import { configuredExport, engineConfig } from './schemas/engine.js';
 import { objectOptions } from './schemas/object.js';
 
@@ -24,6 +25,8 @@ export function optionReference(): OptionGroup[] {
     ...groupsOf('--blockdev', blockdevOptions),
     ...groupsOf('--export', configuredExport),
     ...groupsOf('--object', objectOptions),
+    ...groupsOf('--chardev', chardevOptions),
+    { title: '--monitor', rows: rowsOf(monitorOptions) },
   ];
 }
 

@@ -5,7 +5,6 @@ const words = (text: string): string[] => text.trim().split(/\s+/);
 
 /** Keys, by the `driver`, `type` or `qom-type` of the options that hold them. The top level is ''. */
 const KEYS = new Map([
-  ['', words('monitor monitors chardev chardevs')],
   ['file', words('pr-manager aio-max-batch drop-cache x-check-cache-dropped')],
   ['host_device', words('pr-manager aio-max-batch drop-cache x-check-cache-dropped')],
   [
@@ -20,6 +19,13 @@ const KEYS = new Map([
   ['inet', words('numeric to keep-alive mptcp')],
   ['tls-creds-x509', words('priority sanity-check loaded')],
   ['tls-creds-psk', words('priority loaded')],
+  [
+    'socket',
+    words(
+      'abstract keep-alive logappend logfile mux numeric reconnect-ms telnet tight tls-authz tls-creds tn3270 to websocket',
+    ),
+  ],
+  ['stdio', words('logappend logfile mux signal')],
   ['iothread', words('aio-max-batch thread-pool-min thread-pool-max')],
 ]);
 
@@ -37,6 +43,8 @@ const VALUES = new Map([
   ['driver', DRIVERS],
   ['format', DRIVERS],
   ['type', words('vsock vhost-user-blk vduse-blk')],
+  ['backend', words('memory mux parallel pipe pty serial udp')],
+  ['mode', ['readline']],
   ['qom-type', OBJECT_TYPES],
 ]);
 

@@ -50,6 +50,7 @@ static inline void export_function(napi_env env, napi_value exports, const char 
 }
 
 void export_codec(napi_env env, napi_value exports);
+void export_descriptor(napi_env env, napi_value exports);
 void export_memory(napi_env env, napi_value exports);
 void export_pool(napi_env env, napi_value exports);
 void export_ring(napi_env env, napi_value exports);

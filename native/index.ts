@@ -61,6 +61,11 @@ interface Native {
   socketPair(fds: Int32Array): Outcome;
   /** Takes a descriptor that already waits on a unix socket. */
   receiveFd(socket: number): Outcome;
+  /** Reads what waits on a socket. `passed[0]` becomes the descriptor that came with it, or -1. */
+  receiveBytes(socket: number, bytes: Uint8Array, passed: Int32Array): Outcome;
+  /** fcntl's F_GETFL and F_SETFL. */
+  statusFlags(fd: number): Outcome;
+  setStatusFlags(fd: number, flags: number): Outcome;
   isOwnThread(threadId: number): 0 | 1;
 
   ringSetup(entries: number, parameters: Uint32Array): Outcome;

@@ -9,5 +9,7 @@ export interface Chardev {
   readonly filename: string;
   /** Called once at most. Clients that came earlier have been waiting. */
   attach(frontend: Frontend): void;
+  /** The process is exiting without `close`. */
+  abandon?(): void;
   close(): Promise<void>;
 }

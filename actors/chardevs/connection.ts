@@ -51,7 +51,8 @@ export class Connection implements Caller {
 
   /** Resolves once the system has taken all output, or never will. */
   async drained(): Promise<void> {
-    if (this.canWrite && this.unsentWrites > 0) await new Promise<void>((resolve) => this.waiting.push(resolve));
+    if (this.canWrite && this.unsentWrites > 0)
+      await new Promise<void>((resolve) => this.waiting.push(resolve));
   }
 
   /** Gives the client a moment to take the last replies. */

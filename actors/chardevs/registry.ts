@@ -67,8 +67,13 @@ export class Chardevs {
     await settleAll(entries.map(({ chardev }) => chardev.close()));
   }
 
+  abandonAll(): void {
+    for (const { chardev } of this.byId.values()) chardev.abandon?.();
+  }
+
   private getUnused(id: string): Chardev {
-    if (this.byId.get(id)?.hasMonitor) throw new EngineError('EBUSY', `Chardev "${id}" is in use by a monitor.`);
+    if (this.byId.get(id)?.hasMonitor)
+      throw new EngineError('EBUSY', `Chardev "${id}" is in use by a monitor.`);
     return this.get(id);
   }
 
@@ -88,7 +93,11 @@ export class Chardevs {
     if (options.backend === 'ringbuf') return new (await import('./ring.js')).RingChardev(options.size);
     const { openFileChardev, sink, StreamChardev } = await import('./streams.js');
     if (options.backend === 'file') return openFileChardev(options);
-    if (options.backend === 'null') return new StreamChardev('null', sink(() => undefined));
+    if (options.backend === 'null')
+      return new StreamChardev(
+        'null',
+        sink(() => undefined),
+      );
     if (this.list().some(({ filename }) => filename === 'stdio')) {
       throw new EngineError('EBUSY', 'another chardev already has stdio.');
     }

@@ -10,13 +10,18 @@ export class RingChardev extends StreamChardev {
   private consumed = 0;
 
   constructor(sizeBytes = DEFAULT_BYTES) {
-    super('ringbuf', sink((bytes) => { this.put(bytes); }));
+    super(
+      'ringbuf',
+      sink((bytes) => {
+        this.put(bytes);
+      }),
+    );
     this.bytes = Buffer.alloc(sizeBytes);
   }
 
   put(data: Buffer): void {
     const { bytes } = this;
-    for (let done = 0; done < data.length; ) {
+    for (let done = 0; done < data.length;) {
       const count = data.copy(bytes, this.produced % bytes.length, done);
       done += count;
       this.produced += count;

@@ -4,7 +4,13 @@ import { constants } from 'node:os';
 import { EngineError } from '../../config/errors.js';
 import type { SocketAddress } from '../../config/schemas/socket.js';
 import { Interest, Watcher } from '../../engine/aio/watcher.js';
-import { describeAddress, duplicateSocket, type Endpoint, resolveAddress, startConnecting } from '../../engine/net/address.js';
+import {
+  describeAddress,
+  duplicateSocket,
+  type Endpoint,
+  resolveAddress,
+  startConnecting,
+} from '../../engine/net/address.js';
 import type { Listener } from '../../engine/net/listener.js';
 import { check } from '../../native/index.js';
 import { sockets } from '../../native/socket.js';
@@ -56,7 +62,11 @@ async function firstReady(fds: number[], interest: number, signal: AbortSignal):
       if (signal.aborted) cancel();
       signal.addEventListener('abort', cancel);
       for (const fd of fds) {
-        watchers.push(new Watcher(fd, () => { resolve(fd); }));
+        watchers.push(
+          new Watcher(fd, () => {
+            resolve(fd);
+          }),
+        );
         watchers.at(-1)!.set(interest);
       }
     });

@@ -20,11 +20,18 @@ type Options = ChardevOptionsOf<'socket'>;
 const ACCEPT_RETRY_MS = 1000;
 
 /** `stopping` ends the wait for a client or a server. */
-export async function openSocketChardev(options: Options, log: Logger, stopping: AbortSignal): Promise<Chardev> {
+export async function openSocketChardev(
+  options: Options,
+  log: Logger,
+  stopping: AbortSignal,
+): Promise<Chardev> {
   const address = addressOf(options);
   const { server = false, wait = server, reconnect = 0 } = options;
   if (server ? reconnect > 0 : (options.wait ?? options['max-connections']) !== undefined) {
-    throw new EngineError('EINVAL', '"wait" and "max-connections" are for a server, and "reconnect" is for a client.');
+    throw new EngineError(
+      'EINVAL',
+      '"wait" and "max-connections" are for a server, and "reconnect" is for a client.',
+    );
   }
   const chardev = new SocketChardev(options, address, server ? await Listener.open(address) : undefined, log);
   if (wait) log.info({ chardev: options.id }, `Waiting for a connection on ${describeAddress(address)}`);
@@ -91,8 +98,10 @@ class SocketChardev implements Chardev {
   private async serve(frontend: Frontend): Promise<void> {
     const { signal } = this.closing;
     const { id, reconnect = 0, 'max-connections': limit = 1 } = this.options;
-    const converse = (connection: Connection): void => void frontend(connection).then(() => connection.close());
-    const pause = (ms: number): Promise<unknown> => setTimeout(ms, undefined, { signal }).catch(() => undefined);
+    const converse = (connection: Connection): void =>
+      void frontend(connection).then(() => connection.close());
+    const pause = (ms: number): Promise<unknown> =>
+      setTimeout(ms, undefined, { signal }).catch(() => undefined);
     if (this.firstPeer !== undefined) converse(this.firstPeer);
     if (this.listener === undefined && reconnect === 0) return;
     while (!signal.aborted) {
@@ -113,7 +122,9 @@ class SocketChardev implements Chardev {
     const duplicate = native.duplicate(fd);
     if (duplicate < 0) closeSync(fd);
     check(duplicate, 'cannot take a connection');
-    const socket = new Socket({ fd, readable: false, writable: true }).setNoDelay(this.options.nodelay ?? false);
+    const socket = new Socket({ fd, readable: false, writable: true }).setNoDelay(
+      this.options.nodelay ?? false,
+    );
     const connection = new Connection(new SocketSource(duplicate, socket), socket);
     this.connections.add(connection);
     void connection.closed.then(() => {

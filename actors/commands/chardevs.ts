@@ -16,7 +16,8 @@ export const chardevHandlers: Handlers<typeof chardevCommands> = {
   'query-chardev': ({ chardevs }) => chardevs.list(),
   'query-chardev-backends': () => [...variantsOf(chardevOptions).keys()].map((name) => ({ name })),
 
-  'ringbuf-read': (supervisor, { device, size, format }) => ringOf(supervisor, device).take(size).toString(format),
+  'ringbuf-read': (supervisor, { device, size, format }) =>
+    ringOf(supervisor, device).take(size).toString(format),
 
   'ringbuf-write'(supervisor, { device, data, format }) {
     ringOf(supervisor, device).put(format === 'base64' ? decodeBase64(data, '"data"') : Buffer.from(data));

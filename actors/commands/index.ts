@@ -4,7 +4,10 @@ import type { CommandSchema } from '../../config/schemas/commands/define.js';
 import { type CommandName, commands } from '../../config/schemas/commands/index.js';
 import { parseStrict } from '../../config/validate.js';
 import type { Supervisor } from '../supervisor.js';
+import { chardevHandlers } from './chardevs.js';
+import { controlHandlers } from './control.js';
 import { exportHandlers } from './exports.js';
+import { fdsetHandlers } from './fdsets.js';
 import type { Caller, Handlers } from './handler.js';
 import { monitoringHandlers } from './monitoring.js';
 import { nbdHandlers } from './nbd.js';
@@ -12,7 +15,10 @@ import { nodeHandlers } from './nodes.js';
 import { objectHandlers } from './objects.js';
 
 const handlers: Handlers<typeof commands> = {
+  ...chardevHandlers,
+  ...controlHandlers,
   ...exportHandlers,
+  ...fdsetHandlers,
   ...monitoringHandlers,
   ...nbdHandlers,
   ...nodeHandlers,

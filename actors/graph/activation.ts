@@ -4,24 +4,45 @@ import { EngineError } from '../../config/errors.js';
 import type { NodeUser } from '../../engine/block/graph.js';
 import { Attachment } from '../attachment.js';
 import type { Node } from '../nodes.js';
-import type { Supervisor } from '../supervisor.js';
+import { orUndo } from '../steps.js';
 import { checkDrainableTogether, childrenFirst, parentsOf } from './order.js';
-import { reconfigure } from './reconfigure.js';
+import { type GraphOwner, reconfigure } from './reconfigure.js';
+
+/** Activates a node for `action`, and takes that back if it fails. */
+export async function activateFor(
+  supervisor: GraphOwner,
+  node: Node,
+  action: () => Promise<void>,
+): Promise<void> {
+  const woken = childrenFirst([node]).filter(({ settings }) => settings.inactive);
+  await activate(supervisor, [node]);
+  await orUndo(action, () => setInactive(supervisor, [node], woken, true));
+}
 
 /** Also activates all beneath them. */
-export function activate(supervisor: Supervisor, nodes: Node[]): Promise<void> {
-  return setInactive(supervisor, nodes, childrenFirst(nodes).filter(({ settings }) => settings.inactive), false);
+export function activate(supervisor: GraphOwner, nodes: Node[]): Promise<void> {
+  return setInactive(
+    supervisor,
+    nodes,
+    childrenFirst(nodes).filter(({ settings }) => settings.inactive),
+    false,
+  );
 }
 
 /** Also inactivates all beneath them that no other active node has as a child. */
-export function inactivate(supervisor: Supervisor, nodes: Node[]): Promise<void> {
+export function inactivate(supervisor: GraphOwner, nodes: Node[]): Promise<void> {
   const chosen = new Set<Node>();
-  for (const node of childrenFirst(nodes).reverse().filter(({ settings }) => !settings.inactive)) {
+  for (const node of childrenFirst(nodes)
+    .reverse()
+    .filter(({ settings }) => !settings.inactive)) {
     const parent = parentsOf(node).find((other) => !other.settings.inactive && !chosen.has(other));
     if (parent !== undefined && !nodes.includes(node)) continue;
     const user = parent ?? [...node.users.keys()].find(needsActiveNode);
     if (user !== undefined) {
-      throw new EngineError('EBUSY', `Node "${node.name}" cannot become inactive: it is in use by ${user.label}.`);
+      throw new EngineError(
+        'EBUSY',
+        `Node "${node.name}" cannot become inactive: it is in use by ${user.label}.`,
+      );
     }
     chosen.add(node);
   }
@@ -32,7 +53,12 @@ function needsActiveNode(user: NodeUser): boolean {
   return user instanceof Attachment && !user.allowsInactive;
 }
 
-async function setInactive(supervisor: Supervisor, named: Node[], nodes: Node[], inactive: boolean): Promise<void> {
+async function setInactive(
+  supervisor: GraphOwner,
+  named: Node[],
+  nodes: Node[],
+  inactive: boolean,
+): Promise<void> {
   if (nodes.length === 0) return;
   checkDrainableTogether(named);
   const changes = nodes.map((node) => [node, { settings: { ...node.config.settings, inactive } }] as const);

@@ -8,7 +8,8 @@ import { reconfigure } from './reconfigure.js';
 export async function evacuate(supervisor: Supervisor, thread: IoThreadHandle): Promise<void> {
   const { nodes, threads } = supervisor;
   const user = attachmentsOf(nodes.all).find((attachment) => attachment.threads.includes(thread));
-  if (user !== undefined) throw new EngineError('EBUSY', `Object "${thread.name}" is in use by ${user.label}.`);
+  if (user !== undefined)
+    throw new EngineError('EBUSY', `Object "${thread.name}" is in use by ${user.label}.`);
   const residents = nodes.all.filter(({ home }) => home === thread);
   if (residents.length === 0) return;
   const home = await threads.nextInPool();

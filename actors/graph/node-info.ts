@@ -1,6 +1,6 @@
 import { COMMON_OPTION_NAMES } from '../../config/schemas/blockdev.js';
 import type { BlockDeviceInfo, ImageInfo } from '../../config/schemas/commands/node-info.js';
-import { linkedPathOf } from '../images/naming.js';
+import { besideImage } from '../images/naming.js';
 import { tasksOf } from '../images/tasks.js';
 import { formatJson } from '../monitor/json.js';
 import type { Node } from '../nodes.js';
@@ -26,7 +26,7 @@ export async function describeNodes(nodes: Node[], flat: boolean): Promise<Block
       cache: { 'no-flush': settings.noFlush, direct: settings.direct, writeback: true },
       ...(backing && { backing_file: backing.file }),
       backing_file_depth: backing === undefined ? 0 : backing.backing_file_depth + 1,
-      write_threshold: 0,
+      write_threshold: node.signals.writeThreshold,
       ...NO_DRIVE_LIMITS,
       children: [...node.children].map(([child, { name }]) => ({ child, 'node-name': name })),
       image: backing === undefined || flat ? image : { ...image, 'backing-image': backing.image },
@@ -47,7 +47,7 @@ async function describeImage(node: Node): Promise<ImageInfo> {
   }
   const description = await tasksOf(node).call('describe', driver, file.spec.id);
   const backingName = description['backing-filename'];
-  const fullName = backingName === undefined ? undefined : linkedPathOf(filename, backingName);
+  const fullName = backingName === undefined ? undefined : besideImage(filename, backingName);
   return { ...description, ...known, ...(fullName !== undefined && { 'full-backing-filename': fullName }) };
 }
 

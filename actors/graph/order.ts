@@ -32,10 +32,14 @@ export function childrenFirst(nodes: Iterable<Node>): Node[] {
  */
 export function checkDrainableTogether(nodes: Node[]): void {
   if (nodes.length < 2) return;
-  const isOnFuse = ({ opened }: Node): boolean => (opened.shared as { onFuse?: boolean } | undefined)?.onFuse === true;
+  const isOnFuse = ({ opened }: Node): boolean =>
+    (opened.shared as { onFuse?: boolean } | undefined)?.onFuse === true;
   const file = childrenFirst(withAncestors(nodes)).find(isOnFuse);
   if (file === undefined) return;
   const related = withAncestors([file]);
   if (nodes.every((node) => related.has(node))) return;
-  throw new EngineError('EDEADLK', `Node "${file.name}" lies on a FUSE mount. Change it apart from other nodes.`);
+  throw new EngineError(
+    'EDEADLK',
+    `Node "${file.name}" lies on a FUSE mount. Change it apart from other nodes.`,
+  );
 }

@@ -8,6 +8,8 @@ import { runAll, settleAll } from '../steps.js';
 import type { Supervisor } from '../supervisor.js';
 import { childrenFirst, withAncestors } from './order.js';
 
+export type GraphOwner = Pick<Supervisor, 'nodes' | 'log'>;
+
 export interface GraphChange {
   /** What is left out stays. */
   nodes: ReadonlyMap<Node, Partial<NodeConfig>>;
@@ -16,7 +18,7 @@ export interface GraphChange {
 }
 
 /** Makes the whole change or none of it. Requests wait meanwhile, and none fails. */
-export function reconfigure(supervisor: Supervisor, change: GraphChange): Promise<void> {
+export function reconfigure(supervisor: GraphOwner, change: GraphChange): Promise<void> {
   return new Reconfiguration(supervisor, change).run();
 }
 
@@ -27,7 +29,7 @@ class Reconfiguration {
   private readonly accessBefore: Map<Node, Access>;
 
   constructor(
-    private readonly supervisor: Supervisor,
+    private readonly supervisor: GraphOwner,
     private readonly change: GraphChange,
   ) {
     this.affected = withAncestors(change.nodes.keys());
@@ -57,32 +59,35 @@ class Reconfiguration {
   }
 
   private async apply(): Promise<void> {
-    let open = this.inOrder().map((node) => ({ node, home: node.home }));
-    const closeAll = (): Promise<void> => {
-      const steps = open.reverse().map(({ node, home }) => () => this.supervisor.nodes.closeInstances(node, home));
-      open = [];
-      return runAll(steps);
-    };
-    const readOnlyBefore = new Map([...this.affected].map((node) => [node, node.readOnly]));
+    this.checkOnPaper();
+    const open = this.inOrder();
     try {
-      this.rewire(this.change);
-      for (const node of this.supervisor.nodes.all) node.checkUsers();
-    } catch (error) {
-      this.rewire(this.before);
-      for (const [node, readOnly] of readOnlyBefore) node.readOnly = readOnly;
-      throw error;
-    }
-    try {
-      await closeAll();
+      await this.closeAll(open);
       await this.openAll(async (node) => {
-        open.push({ node, home: node.home });
+        open.push(node);
         await this.supervisor.nodes.openInstances(node);
+        // Only now is it known whether the node can write.
+        this.renewClaims();
         node.checkUsers();
       });
     } catch (error) {
-      await closeAll().catch(() => undefined);
+      await this.closeAll(open).catch(() => undefined);
       this.rewire(this.before);
-      await this.openAll((node) => this.restore(node), (node, cause) => { this.report(node, cause); });
+      await this.openAll((node) => this.restore(node), this.report);
+      throw error;
+    }
+  }
+
+  /** Leaves the change on paper, or else refuses it before anything is closed. */
+  private checkOnPaper(): void {
+    const readOnlyBefore = new Map([...this.affected].map((node) => [node, node.readOnly]));
+    try {
+      this.rewire(this.change);
+      for (const node of this.supervisor.nodes.all.reverse()) node.checkUsers();
+    } catch (error) {
+      this.rewire(this.before);
+      for (const [node, readOnly] of readOnlyBefore) node.readOnly = readOnly;
+      this.renewClaims();
       throw error;
     }
   }
@@ -93,12 +98,23 @@ class Reconfiguration {
     for (const node of this.affected) nodes.configure(node, { ...node.config, ...configs.get(node) });
     for (const [attachment, node] of moves ?? []) attachment.moveTo(node);
     nodes.reorder(childrenFirst(nodes.all));
-    for (const { users } of nodes.all) {
+    this.renewClaims();
+  }
+
+  private renewClaims(): void {
+    const { all } = this.supervisor.nodes;
+    for (const { users } of all) {
       for (const user of users.keys()) if (user instanceof Node) users.delete(user);
     }
-    for (const node of nodes.all.reverse()) {
+    for (const node of all.reverse()) {
       for (const [role, child] of node.children) child.users.set(node, node.accessTo(role));
     }
+  }
+
+  /** Empties `open`, parents first. */
+  private closeAll(open: Node[]): Promise<void> {
+    const closing = open.splice(0).filter(({ definition }) => definition.reopen === undefined);
+    return runAll(closing.reverse().map((node) => () => this.supervisor.nodes.closeInstances(node)));
   }
 
   /** A lock is taken before the format above reads anything, and none is given up until all is open. */
@@ -126,14 +142,18 @@ class Reconfiguration {
       await nodes.openInstances(node);
     } catch (error) {
       this.report(node, error);
-      await nodes.openInstances(node, EngineError.from(error).message);
+      // A driver that can reopen still has its last instances.
+      if (node.definition.reopen === undefined)
+        await nodes.openInstances(node, EngineError.from(error).message);
+      else node.readOnly = node.opened.readOnly;
     }
+    this.renewClaims();
   }
 
-  private report(node: Node, error: unknown): void {
+  private readonly report = (node: Node, error: unknown): void => {
     const { message } = EngineError.from(error, 'The node could not be restored after a failed change');
     this.supervisor.log.error({ node: node.name }, message);
-  }
+  };
 
   private inOrder(): Node[] {
     return this.supervisor.nodes.all.filter((node) => this.affected.has(node));

@@ -4,16 +4,15 @@ import { EngineError } from '../../config/errors.js';
 import { type BlockdevOptions, COMMON_OPTION_NAMES } from '../../config/schemas/blockdev.js';
 import { type NodeSettings, resolveSettings, settingsForChild } from '../../engine/block/settings.js';
 import type { Node, NodeConfig, Nodes } from '../nodes.js';
-import type { Supervisor } from '../supervisor.js';
 import { checkDrainableTogether } from './order.js';
-import { reconfigure } from './reconfigure.js';
+import { type GraphOwner, reconfigure } from './reconfigure.js';
 
 type Child = BlockdevOptions | string | null | undefined;
 
 const REPLACEABLE_ROLES = ['file', 'backing'];
 
 /** `blockdev-reopen`: an option that is left out goes back to its default. */
-export async function reopenNodes(supervisor: Supervisor, list: BlockdevOptions[]): Promise<void> {
+export async function reopenNodes(supervisor: GraphOwner, list: BlockdevOptions[]): Promise<void> {
   const plan = new ReopenPlan(supervisor.nodes);
   const named = list.map((options) => {
     const name = options['node-name'];
@@ -39,7 +38,8 @@ class ReopenPlan {
     const children = new Map<string, Node>();
     for (const role of node.definition.childRoles ?? []) {
       const child = this.childFor(node, role, (options as Record<string, unknown>)[role] as Child, settings);
-      if (child !== node.children.get(role) && !REPLACEABLE_ROLES.includes(role)) throw fixedOptionError(node, role);
+      if (child !== node.children.get(role) && !REPLACEABLE_ROLES.includes(role))
+        throw fixedOptionError(node, role);
       if (child !== undefined) children.set(role, child);
     }
     this.changes.set(node, { ...node.config, options, settings, children });
@@ -63,10 +63,16 @@ class ReopenPlan {
     if (given === null) return undefined;
     if (given === undefined) {
       if (role !== 'backing' || current === undefined) return current;
-      throw new EngineError('EINVAL', `Node "${node.name}" needs "backing": "${current.name}" to keep it, or null to drop it.`);
+      throw new EngineError(
+        'EINVAL',
+        `Node "${node.name}" needs "backing": "${current.name}" to keep it, or null to drop it.`,
+      );
     }
     if (current === undefined || (given['node-name'] ?? current.name) !== current.name) {
-      throw new EngineError('EINVAL', `A new "${role}" of node "${node.name}" must be added first, and given by name.`);
+      throw new EngineError(
+        'EINVAL',
+        `A new "${role}" of node "${node.name}" must be added first, and given by name.`,
+      );
     }
     this.add(current, given, settingsForChild(role, settings));
     return current;
@@ -84,7 +90,9 @@ function checkFixedOptions(node: Node, options: BlockdevOptions): void {
   if (old.driver !== wanted.driver) throw fixedOptionError(node, 'driver');
   if (options.active === node.settings.inactive) throw fixedOptionError(node, 'active');
   if (node.definition.childRoles !== undefined) return;
-  for (const key of Object.keys({ ...old, ...wanted }).filter((name) => !COMMON_OPTION_NAMES.includes(name))) {
+  for (const key of Object.keys({ ...old, ...wanted }).filter(
+    (name) => !COMMON_OPTION_NAMES.includes(name),
+  )) {
     const [before, after] = [old[key], wanted[key]].map((value) =>
       key === 'filename' && typeof value === 'string' ? resolve(value) : value,
     );
@@ -93,5 +101,8 @@ function checkFixedOptions(node: Node, options: BlockdevOptions): void {
 }
 
 function fixedOptionError(node: Node, option: string): EngineError {
-  return new EngineError('EINVAL', `Cannot change the option "${option}" of node "${node.name}". Give it as it was.`);
+  return new EngineError(
+    'EINVAL',
+    `Cannot change the option "${option}" of node "${node.name}". Give it as it was.`,
+  );
 }

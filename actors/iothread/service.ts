@@ -1,7 +1,10 @@
+import { readlinkSync } from 'node:fs';
+import { basename } from 'node:path';
 import { EngineError } from '../../config/errors.js';
 import type { ExportOptions } from '../../config/schemas/export.js';
 import { IoBuffer } from '../../engine/aio/buffer.js';
 import { AioContext } from '../../engine/aio/context.js';
+import type { PollSettings } from '../../engine/aio/poll-budget.js';
 import { Backend, type BackendOptions } from '../../engine/block/backend.js';
 import type { Access } from '../../engine/block/driver.js';
 import { type NodeSpec, NodeTable, type OpenedNode } from '../../engine/block/node-table.js';
@@ -80,8 +83,19 @@ export class IoThreadService {
     );
   }
 
-  openNode(spec: NodeSpec): Promise<OpenedNode> {
-    return this.nodes.open(spec);
+  /** The kernel's id for this thread. */
+  threadId(): number {
+    return Number(basename(readlinkSync('/proc/thread-self')));
+  }
+
+  setPolling(settings: PollSettings): void {
+    const { budget } = this.thread.aio.loop;
+    budget.settings = settings;
+    budget.currentMs = 0;
+  }
+
+  openNode(spec: NodeSpec, previous?: OpenedNode): Promise<OpenedNode> {
+    return this.nodes.open(spec, previous);
   }
 
   attachNode(spec: NodeSpec, opened: OpenedNode): Promise<void> {
@@ -94,6 +108,10 @@ export class IoThreadService {
 
   flushNode(nodeId: number): Promise<void> {
     return this.nodes.get(nodeId).flush();
+  }
+
+  measureNode(nodeId: number): Promise<number> {
+    return this.nodes.get(nodeId).allocatedBytes();
   }
 
   truncateNode(nodeId: number, size: number): Promise<void> {
@@ -115,6 +133,11 @@ export class IoThreadService {
 
   drainBackend(backendId: number): Promise<void> {
     return this.backend(backendId).drain();
+  }
+
+  /** Only inside a drain. */
+  moveBackend(backendId: number, nodeId: number): void {
+    this.backend(backendId).node = this.nodes.get(nodeId);
   }
 
   resumeBackend(backendId: number): void {

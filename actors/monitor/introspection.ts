@@ -12,7 +12,14 @@ export interface SchemaInfo {
 type Details = Pick<SchemaInfo, 'meta-type'> & Record<string, unknown>;
 type Fields = [name: string, schema: Schema][];
 
-const JSON_TYPES = { str: 'string', int: 'int', number: 'number', bool: 'boolean', null: 'null', any: 'value' };
+const JSON_TYPES = {
+  str: 'string',
+  int: 'int',
+  number: 'number',
+  bool: 'boolean',
+  null: 'null',
+  any: 'value',
+};
 
 export function describeInterface(commands: CommandGroup, events: Record<string, Schema>): SchemaInfo[] {
   const types = new TypeTable();
@@ -61,7 +68,8 @@ class TypeTable {
       const element = this.nameOf(core.element);
       return this.add({ 'meta-type': 'array', 'element-type': element }, `[${element}]`);
     }
-    const isChoice = core instanceof z.ZodEnum || (core instanceof z.ZodLiteral && typeof core.value === 'string');
+    const isChoice =
+      core instanceof z.ZodEnum || (core instanceof z.ZodLiteral && typeof core.value === 'string');
     if (!isChoice && !(core instanceof z.ZodObject || core instanceof z.ZodUnion)) {
       const name = builtinOf(core);
       return this.add({ 'meta-type': 'builtin', 'json-type': JSON_TYPES[name] }, name);
@@ -69,7 +77,10 @@ class TypeTable {
     // Named before it is described, because a node's options hold a node's options.
     const name = String(this.count++);
     this.names.set(core, name);
-    return this.add(isChoice ? enumOf(choicesOf(core)) : this.describe(core), name);
+    return this.add(
+      isChoice ? enumOf(choicesOf(core)) : this.describe(core as z.ZodObject | z.ZodUnion),
+      name,
+    );
   }
 
   private add(details: Details, name = String(this.count++)): string {
@@ -78,7 +89,8 @@ class TypeTable {
   }
 
   private describe(core: z.ZodObject | z.ZodUnion): Details {
-    if (core instanceof z.ZodObject) return { 'meta-type': 'object', members: this.members([...shapeOf(core)]) };
+    if (core instanceof z.ZodObject)
+      return { 'meta-type': 'object', members: this.members([...shapeOf(core)]) };
     if (core instanceof z.ZodDiscriminatedUnion) return this.describeVariants(core);
     const types = new Set(core.options.map((option) => this.nameOf(option)));
     return { 'meta-type': 'alternate', members: [...types].map((type) => ({ type })) };

@@ -5,7 +5,11 @@ import { quote } from '../../config/input.js';
 const TOKEN = /[ \t\r\n]*([{}[\]:,"']|[\w.+-]+|$)/y;
 const NUMBER = /^-?(?:0|[1-9]\d*)(\.\d+)?([eE][+-]?\d+)?$/;
 const MAX_NUMBER_LENGTH = 400;
-const KEYWORDS = new Map<string, unknown>([['true', true], ['false', false], ['null', null]]);
+const KEYWORDS = new Map<string, unknown>([
+  ['true', true],
+  ['false', false],
+  ['null', null],
+]);
 const ESCAPES: Record<string, string | undefined> = {
   ...{ '"': '"', "'": "'", '\\': '\\', '/': '/' },
   ...{ b: '\b', f: '\f', n: '\n', r: '\r', t: '\t' },

@@ -99,7 +99,8 @@ export class MessageReader {
     const { length } = this;
     const bytes = this.buffer.subarray(0, length);
     this.reset();
-    if (length > this.maxBytes) return { error: syntaxError(`a message has more than ${this.maxBytes} bytes`) };
+    if (length > this.maxBytes)
+      return { error: syntaxError(`a message has more than ${this.maxBytes} bytes`) };
     if (!isUtf8(bytes)) return { error: syntaxError('invalid UTF-8 in a string') };
     try {
       return { value: parseJson(bytes.toString()) };

@@ -6,6 +6,12 @@ import type { ObjectType, Property } from './object.js';
 /** As in QEMU, a factor of 0 asks for the default. */
 export type PollProperties = Record<'poll-max-ns' | 'poll-grow' | 'poll-shrink', number>;
 
+export const DEFAULT_POLL_PROPERTIES: PollProperties = {
+  'poll-max-ns': DEFAULT_POLLING.maxNs,
+  'poll-grow': 0,
+  'poll-shrink': 0,
+};
+
 /** Its value is its live `PollProperties`. */
 export const createIothread: ObjectType<IothreadOptions, PollProperties> = async ({ options, threads }) => {
   const value = {

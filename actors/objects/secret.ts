@@ -3,6 +3,7 @@ import { constants } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { EngineError } from '../../config/errors.js';
 import type { SecretOptions } from '../../config/schemas/object.js';
+import { decodeBase64 } from '../base64.js';
 import { fixed, type ObjectType } from './object.js';
 
 const MAX_FILE_BYTES = 1024 * 1024;
@@ -45,11 +46,6 @@ async function readSecretFile(path: string): Promise<Buffer> {
   } catch (error) {
     throw EngineError.from(error, `cannot read ${path}`);
   }
-}
-
-function decodeBase64(text: string, what: string): Buffer {
-  if (/[^A-Za-z0-9+/=\n]/.test(text)) throw invalid(`${what} is not base64`);
-  return Buffer.from(text, 'base64');
 }
 
 function unwrap(wrapped: Buffer, key: Uint8Array, ivText: string | undefined): Buffer {

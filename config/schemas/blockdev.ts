@@ -16,6 +16,7 @@ const common = {
     .optional()
     .describe('Become read-only if the file cannot be written (default: off)'),
   'force-share': z.boolean().optional().describe('Let other processes write; needs read-only (default: off)'),
+  active: z.boolean().optional().describe('Off leaves the image to another process for now (default: on)'),
   cache: z
     .strictObject({
       direct: z.boolean().optional().describe("Bypass the host's page cache (default: off)"),
@@ -32,6 +33,8 @@ const common = {
     .optional()
     .describe('Turn writes of zeroes into zero requests; unmap needs discard=unmap (default: off)'),
 };
+
+export const COMMON_OPTION_NAMES = Object.keys(common);
 
 const hostFile = {
   ...common,

@@ -7,8 +7,18 @@ export const socketBehaviour = {
   server: z.boolean().optional().describe('Listen, and do not connect (default: off)'),
   wait: z.boolean().optional().describe('Hold up what follows until a client connects (default: as server)'),
   nodelay: z.boolean().optional().describe("Turn off Nagle's algorithm (default: off)"),
-  reconnect: z.int().min(0).max(86400).optional().describe('Seconds between attempts to connect (default: 0, only one)'),
-  'max-connections': z.int().min(1).max(64).optional().describe('Clients served at once; others wait (default: 1)'),
+  reconnect: z
+    .int()
+    .min(0)
+    .max(86400)
+    .optional()
+    .describe('Seconds between attempts to connect (default: 0, only one)'),
+  'max-connections': z
+    .int()
+    .min(1)
+    .max(64)
+    .optional()
+    .describe('Clients served at once; others wait (default: 1)'),
 };
 
 export const ringSize = byteSize
@@ -43,7 +53,10 @@ export const chardevOptions = z.discriminatedUnion('backend', [
 
 export const monitorOptions = z.strictObject({
   chardev: z.string().meta({ refers: 'chardev' }).describe('The chardev to speak QMP on'),
-  id: identifier.meta({ defines: ['monitor'] }).optional().describe('A name for the monitor'),
+  id: identifier
+    .meta({ defines: ['monitor'] })
+    .optional()
+    .describe('A name for the monitor'),
   mode: z.enum(['control']).optional().describe('The protocol; there is only QMP'),
   pretty: z.boolean().optional().describe('Spread replies over several lines (default: off)'),
 });

@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { blockdevOptions, fileOptions } from './blockdev.js';
+import { chardevOptions, monitorOptions } from './chardev.js';
 import { fuseExportOptions, nbdExportOptions } from './export.js';
 import { nbdServerOptions } from './nbd.js';
 import { monitoringShape } from './monitoring.js';
@@ -24,6 +25,10 @@ export const configuredExport = z.discriminatedUnion('type', [
   nbdExportOptions.extend(source),
 ]);
 
+/** What the start builds, in its usual order. */
+export const SECTIONS = ['objects', 'blockdevs', 'nbd-server', 'exports', 'chardevs', 'monitors'] as const;
+export type Section = (typeof SECTIONS)[number];
+
 export const engineConfig = z.strictObject({
   iothreads: z
     .int()
@@ -36,6 +41,13 @@ export const engineConfig = z.strictObject({
   'nbd-server': nbdServerOptions.optional(),
   exports: z.array(configuredExport).default([]).describe('Exports, as block-export-add takes them'),
   ...monitoringShape,
+  monitor: filePath.optional().describe('A unix socket that serves QMP, to up to 16 clients at once'),
+  chardevs: z.array(chardevOptions).optional().describe('Chardevs, as --chardev takes them'),
+  monitors: z.array(monitorOptions).optional().describe('Monitors, as --monitor takes them'),
+  order: z
+    .array(z.enum(SECTIONS))
+    .optional()
+    .describe('Names of sections, each of which starts its next entry; the rest follow in the usual order'),
   pidfile: filePath.optional().describe('A file that holds the process id once every export serves'),
 });
 

@@ -13,6 +13,10 @@ const common = {
     .union([iothreadReference, z.array(iothreadReference).min(1)])
     .optional()
     .describe('The IOThread, or list of them, that serves it (default: the shared pool)'),
+  'allow-inactive': z
+    .boolean()
+    .optional()
+    .describe('Let the node be inactive; writes then fail (default: off)'),
   'fixed-iothread': z.boolean().optional().describe('Always holds: an export never leaves its IOThreads'),
 };
 

@@ -28,7 +28,7 @@ export const secretOptions = z.strictObject({
   id: identifier.meta({ defines: ['object', 'secret'] }).describe('The name that other options refer to'),
   data: z
     .string()
-    .meta({ secret: true })
+
     .optional()
     .describe('The secret; other users can see a command line'),
   file: filePath.optional().describe('A file that holds the secret, in place of data'),

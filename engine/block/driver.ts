@@ -91,6 +91,8 @@ export interface DriverContext<Options> {
   readonly objects?: Readonly<Record<string, unknown>> | undefined;
   /** The node's `NodeSignals`. */
   readonly signalMemory: SharedArrayBuffer;
+  /** The descriptors that a file name of the form `/dev/fdset/N` stands for. Valid only while opening. */
+  readonly fdset?: readonly number[] | undefined;
   /** Calls this node's instance on its home thread, with up to eight numbers and a buffer that both then share. */
   readonly callHome: (operation: number, args: Values, buffer?: IoBuffer) => Promise<Values>;
 }
@@ -109,6 +111,11 @@ export interface DriverDefinition<Options = unknown, Shared = unknown> {
   describe?(file: ImageFile): Promise<ImageDescription>;
   /** Runs once, on the node's home thread. It leaves nothing open when it fails. `shared` must be cloneable. */
   open(context: DriverContext<Options>): Promise<{ driver: Driver; shared: Shared }>;
+  /**
+   * A change to a node, or to one beneath it, closes its instances and runs `open` again, unless it has this. Then they
+   * are dropped unclosed, and this takes over what they held, on any thread. If it fails, they must still work.
+   */
+  reopen?(context: DriverContext<Options>, previous: Shared): Promise<{ driver: Driver; shared: Shared }>;
   /** Runs on every other thread. It does no I/O and does not fail. */
   attach(context: DriverContext<Options>, shared: Shared): Driver;
 }

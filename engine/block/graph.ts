@@ -21,8 +21,8 @@ export class GraphNode implements NodeUser {
   constructor(
     readonly name: string,
     readonly definition: DriverDefinition,
-    readonly settings: NodeSettings,
-    readonly children: Map<string, GraphNode>,
+    public settings: NodeSettings,
+    public children: Map<string, GraphNode>,
   ) {
     this.readOnly = settings.readOnly;
   }
@@ -36,7 +36,7 @@ export class GraphNode implements NodeUser {
     const claims = [...this.users.values()];
     return {
       read: claims.some(({ read }) => read),
-      write: claims.some(({ write }) => write),
+      write: this.settings.inactive !== true && claims.some(({ write }) => write),
       exclusive: claims.some(({ exclusive }) => exclusive),
     };
   }
@@ -62,12 +62,20 @@ export class GraphNode implements NodeUser {
 
   /** Claims of its children what its driver and its users need. */
   async claimChildren(): Promise<void> {
+    for (const [role, child] of this.children) await child.claim(this, this.accessTo(role));
+  }
+
+  /** What it does with one child. */
+  accessTo(role: string): Access {
     const { access } = this;
-    for (const [role, child] of this.children) {
-      const wanted = this.definition.childAccess?.(role, access, this.settings) ?? access;
-      const fallsBack = this.settings.autoReadOnly && child.readOnly;
-      await child.claim(this, fallsBack ? { ...wanted, write: false } : wanted);
-    }
+    const wanted = this.definition.childAccess?.(role, access, this.settings) ?? access;
+    const fallsBack = this.settings.autoReadOnly && this.children.get(role)!.readOnly;
+    return fallsBack ? { ...wanted, write: false } : wanted;
+  }
+
+  /** Throws if, after a change, one of its users can no longer do what it does. */
+  checkUsers(): void {
+    for (const [user, access] of this.users) this.checkClaim(user, access);
   }
 
   /** The users, other than nodes, whose requests can reach this node. */
@@ -82,6 +90,12 @@ export class GraphNode implements NodeUser {
   }
 
   private checkClaim(user: NodeUser, access: Access): void {
+    if (this.settings.inactive === true && user instanceof GraphNode && user.settings.inactive !== true) {
+      throw new EngineError(
+        'EINVAL',
+        `Node "${this.name}" is inactive, so it cannot lie beneath the active ${user.label}. Use blockdev-set-active.`,
+      );
+    }
     if (access.write && this.readOnly) {
       throw new EngineError(
         'EROFS',

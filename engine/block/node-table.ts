@@ -1,7 +1,8 @@
 import type { BlockdevOptions } from '../../config/schemas/blockdev.js';
 import type { HomeCall, Thread, Values } from '../thread.js';
-import type { DriverContext } from './driver.js';
+import type { DriverContext, DriverDefinition } from './driver.js';
 import { loadDriver } from './drivers.js';
+import { createFailedDriver, type NodeFailure } from './failed-driver.js';
 import { BlockNode } from './node.js';
 import type { NodeSettings } from './settings.js';
 import type { SharedSize } from './size.js';
@@ -20,6 +21,9 @@ export interface NodeSpec {
   signalMemory: SharedArrayBuffer;
   /** The values of the objects that it uses, by role. */
   objects?: Record<string, unknown>;
+  fdset?: number[] | undefined;
+  /** Set if it has no driver any more. */
+  failure?: NodeFailure | undefined;
 }
 
 /** What opening a node found out, and the state that its instances share. */
@@ -43,10 +47,12 @@ export class NodeTable {
     return node;
   }
 
-  /** Opens a node whose home is this thread. */
-  async open(spec: NodeSpec): Promise<OpenedNode> {
+  /** Opens a node whose home is this thread. `previous` is given if it was open before. */
+  async open(spec: NodeSpec, previous?: OpenedNode): Promise<OpenedNode> {
     const context = this.contextFor(spec);
-    const { driver, shared } = await (await loadDriver(spec.options.driver)).open(context);
+    const definition = await definitionFor(spec);
+    const { driver, shared } = await ((previous && definition.reopen?.(context, previous.shared)) ??
+      definition.open(context));
     const lockMemory = BlockNode.createLockMemory(driver);
     const node = new BlockNode(driver, context, lockMemory);
     this.nodes.set(spec.id, node);
@@ -56,7 +62,7 @@ export class NodeTable {
   /** Joins a node that another thread opened. */
   async attach(spec: NodeSpec, { shared, lockMemory }: OpenedNode): Promise<void> {
     const context = this.contextFor(spec);
-    const driver = (await loadDriver(spec.options.driver)).attach(context, shared);
+    const driver = (await definitionFor(spec)).attach(context, shared);
     this.nodes.set(spec.id, new BlockNode(driver, context, lockMemory));
   }
 
@@ -81,6 +87,7 @@ export class NodeTable {
     children,
     signalMemory,
     objects,
+    fdset,
   }: NodeSpec): DriverContext<BlockdevOptions> {
     const nodes = Object.entries(children).map(([role, id]) => [role, this.get(id)] as const);
     return {
@@ -91,8 +98,15 @@ export class NodeTable {
       children: Object.fromEntries(nodes),
       signalMemory,
       objects,
+      fdset,
       callHome: (operation, args, buffer) =>
         this.thread.port.callHome(home, { nodeId, operation, args, buffer }),
     };
   }
+}
+
+async function definitionFor({ name, options, failure }: NodeSpec): Promise<DriverDefinition> {
+  if (failure === undefined) return loadDriver(options.driver);
+  const driver = createFailedDriver(name, failure);
+  return { open: () => Promise.resolve({ driver, shared: undefined }), attach: () => driver };
 }

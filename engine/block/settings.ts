@@ -10,6 +10,8 @@ export interface NodeSettings {
   noFlush: boolean;
   unmap: boolean;
   detectZeroes: 'off' | 'on' | 'unmap';
+  /** Another process may own the image for now. */
+  inactive?: boolean | undefined;
   /** Nobody named the driver: it was chosen by the file's contents. */
   formatDetected?: boolean | undefined;
 }
@@ -25,6 +27,7 @@ export function resolveSettings(options: BlockdevOptions, parent?: NodeSettings)
     // The parent has already dropped the discards that it should, so a child passes on what reaches it.
     unmap: options.discard === undefined ? parent !== undefined : options.discard === 'unmap',
     detectZeroes: options['detect-zeroes'] ?? 'off',
+    inactive: !(options.active ?? parent?.inactive !== true),
   };
   if (settings.forceShare && !settings.readOnly) {
     throw new EngineError('EINVAL', 'force-share=on can only be used with read-only=on.');
@@ -33,6 +36,11 @@ export function resolveSettings(options: BlockdevOptions, parent?: NodeSettings)
     throw new EngineError('EINVAL', 'detect-zeroes=unmap can only be used with discard=unmap.');
   }
   return settings;
+}
+
+/** What a driver is given. To it, an inactive node is one that only reads, and lets others write. */
+export function effectiveSettings(settings: NodeSettings): NodeSettings {
+  return settings.inactive === true ? { ...settings, readOnly: true, forceShare: true } : settings;
 }
 
 /** What a child inherits. A backing image is read-only unless its own options say otherwise. */

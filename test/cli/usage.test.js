@@ -28,7 +28,7 @@ test.serial("--version prints the package's version", async (t) => {
 
 for (const [args, message] of [
   [['--nbd-server', 'addr.type=unix'], /needs the option "path"/],
-  [['--chardev', 'stdio,id=a'], /--chardev is not supported/],
+  [['--chardev', 'pty,id=a'], /"pty" is not supported/],
   [['--blokdev', 'x'], /Did you mean --blockdev/],
   [['strat'], /Did you mean start/],
   [['--config', 'a', '--config', 'b'], /only one/],

@@ -1,5 +1,8 @@
 import type { z } from 'zod';
+import { chardevCommands } from './chardevs.js';
+import { controlCommands } from './control.js';
 import { exportCommands } from './exports.js';
+import { fdsetCommands } from './fdsets.js';
 import { monitoringCommands } from './monitoring.js';
 import { nbdCommands } from './nbd.js';
 import { nodeCommands } from './nodes.js';
@@ -7,7 +10,10 @@ import { objectCommands } from './objects.js';
 
 /** Every QMP command. Its handler is listed in actors/commands/index.ts. */
 export const commands = {
+  ...chardevCommands,
+  ...controlCommands,
   ...exportCommands,
+  ...fdsetCommands,
   ...monitoringCommands,
   ...nbdCommands,
   ...nodeCommands,

@@ -18,7 +18,10 @@ export interface Descriptor {
  * Opens the node's file, or gives `current` back if that will do. The name is never looked up a second time: it may
  * by now lead to another file, or to our own export.
  */
-export async function openDescriptor(context: DriverContext<FileOptions>, current?: number): Promise<Descriptor> {
+export async function openDescriptor(
+  context: DriverContext<FileOptions>,
+  current?: number,
+): Promise<Descriptor> {
   const { options, settings } = context;
   for (let { readOnly } = settings; ; readOnly = true) {
     try {
@@ -35,7 +38,11 @@ export async function openDescriptor(context: DriverContext<FileOptions>, curren
   }
 }
 
-async function openAs(context: DriverContext<FileOptions>, mode: number, current: number | undefined): Promise<number> {
+async function openAs(
+  context: DriverContext<FileOptions>,
+  mode: number,
+  current: number | undefined,
+): Promise<number> {
   const { options, settings, fdset } = context;
   const direct = settings.direct ? O_DIRECT : 0;
   const hasMode = (fd: number): boolean => (native.statusFlags(fd) & ACCESS_MODE) === mode;

@@ -22,6 +22,8 @@ export interface OpenFile {
   /** io_uring runs requests to a FUSE file inside the submitting call, which would block the thread. */
   onFuse: boolean;
   flushMemory: FlushMemory;
+  /** The `ImageLock`'s. */
+  lockMemory: Uint8Array;
 }
 
 /** What regular files and block devices have in common. */

@@ -12,18 +12,32 @@ const CHANGES = [Permission.write, Permission.resize];
 
 /** Keeps other processes, QEMU among them, from using an image in a way that conflicts with ours. */
 export class ImageLock {
-  private held = new Set<number>();
+  /** A flag for each byte that is locked. It outlives the descriptor and the thread when a node is reopened. */
+  static createMemory(): Uint8Array {
+    return new Uint8Array(new SharedArrayBuffer(DENIES + Permission.resize + 1));
+  }
 
   constructor(
     private readonly fd: number,
+    private readonly memory: Uint8Array,
     private readonly filename: string,
     private readonly forceShare: boolean,
   ) {}
 
+  private get held(): number[] {
+    return [...this.memory.keys()].filter((byte) => this.memory[byte] === 1);
+  }
+
+  /** Moves the locks from another descriptor of the same file, with no moment in which neither has them. */
+  takeOverFrom(otherFd: number): void {
+    for (const byte of this.held) this.lock(byte);
+    this.unlock(this.held, otherFd);
+  }
+
   /** Throws, with the old locks still held, if another process is in the way. */
   set(access: Access): void {
     const wanted = this.bytesFor(access);
-    const added = [...wanted].filter((byte) => !this.held.has(byte));
+    const added = [...wanted].filter((byte) => this.memory[byte] === 0);
     try {
       // Lock first and look second: of two processes that race, at least one sees the other.
       for (const byte of added) this.lock(byte);
@@ -32,8 +46,9 @@ export class ImageLock {
       this.unlock(added);
       throw error;
     }
-    this.unlock([...this.held].filter((byte) => !wanted.has(byte)));
-    this.held = wanted;
+    this.unlock(this.held.filter((byte) => !wanted.has(byte)));
+    this.memory.fill(0);
+    for (const byte of wanted) this.memory[byte] = 1;
   }
 
   private bytesFor({ read, write }: Access): Set<number> {
@@ -66,7 +81,7 @@ export class ImageLock {
     return new EngineError('EBUSY', `${this.filename} ${text}`);
   }
 
-  private unlock(bytes: number[]): void {
-    for (const byte of bytes) native.lockRange(this.fd, 'unlock', byte, 1);
+  private unlock(bytes: number[], fd = this.fd): void {
+    for (const byte of bytes) native.lockRange(fd, 'unlock', byte, 1);
   }
 }

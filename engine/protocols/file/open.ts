@@ -1,11 +1,12 @@
 import * as fs from 'node:fs';
 import { promisify } from 'node:util';
-import { EngineError, hasCode } from '../../../config/errors.js';
+import { EngineError } from '../../../config/errors.js';
 import { check, native } from '../../../native/index.js';
 import { PAGE_BYTES } from '../../aio/buffer.js';
 import { Whence } from '../../aio/file-io.js';
 import type { DriverContext, DriverDefinition, Limits } from '../../block/driver.js';
 import { createSize } from '../../block/size.js';
+import { type Descriptor, openDescriptor } from './descriptor.js';
 import { createFlushMemory } from './flusher.js';
 import { deviceSectorBytes, HostDevice, isDeviceReadOnly } from './host-device.js';
 import type { FileOptions, HostFile, OpenFile } from './host-file.js';
@@ -15,7 +16,6 @@ import { RegularFile } from './regular-file.js';
 type Context = DriverContext<FileOptions>;
 
 // Nothing here blocks the thread: the file may be on a slow server, or on a mount that this thread serves.
-const open = promisify(fs.open);
 const close = promisify(fs.close);
 const fstat = promisify(fs.fstat);
 
@@ -44,27 +44,6 @@ function checkAio({ thread, options: { aio }, settings }: Context): void {
   }
 }
 
-async function openDescriptor(
-  context: Context,
-  readOnly: boolean,
-): Promise<{ fd: number; readOnly: boolean }> {
-  const { options, settings } = context;
-  const { O_RDONLY, O_RDWR, O_DIRECT, O_NONBLOCK, O_NOCTTY } = fs.constants;
-  // Without O_NONBLOCK, opening a FIFO would wait for its other end.
-  const flags = (readOnly ? O_RDONLY : O_RDWR) | (settings.direct ? O_DIRECT : 0) | O_NONBLOCK | O_NOCTTY;
-  try {
-    return { fd: await open(options.filename, flags), readOnly };
-  } catch (cause) {
-    const mayBeReadable = !readOnly && hasCode(cause, 'EACCES', 'EROFS', 'EPERM');
-    if (mayBeReadable && settings.autoReadOnly) return openDescriptor(context, true);
-    const { code, message } = EngineError.from(cause, `Cannot open ${options.filename}`);
-    let hint = '';
-    if (mayBeReadable) hint = ' Open it with read-only=on, or send writes elsewhere with --snapshot.';
-    if (settings.direct && code === 'EINVAL') hint = ' Its file system may not support cache.direct=on.';
-    throw new EngineError(code, `${message}.${hint}`, { cause });
-  }
-}
-
 function checkKind({ driver, filename }: FileOptions, status: fs.Stats): void {
   if (driver === 'file' ? status.isFile() : status.isBlockDevice()) return;
   const other = driver === 'file' ? status.isBlockDevice() && 'host_device' : status.isFile() && 'file';
@@ -90,8 +69,8 @@ async function fileSystemOf(fd: number): Promise<number> {
 
 async function examine(
   { thread, options, settings }: Context,
-  fd: number,
-  readOnly: boolean,
+  { fd, readOnly }: Descriptor,
+  previous?: OpenFile,
 ): Promise<OpenFile> {
   const action = `Cannot examine ${options.filename}`;
   const isDevice = options.driver === 'host_device';
@@ -109,7 +88,9 @@ async function examine(
     limits: settings.direct ? directLimits(fd, isDevice) : undefined,
     cachedLocally: !settings.direct && !isDevice && LOCAL_FILE_SYSTEMS.includes(fileSystem),
     onFuse: fileSystem === FUSE_FILE_SYSTEM,
-    flushMemory: createFlushMemory(),
+    // A flush that has failed stays failed.
+    flushMemory: previous?.flushMemory ?? createFlushMemory(),
+    lockMemory: previous?.lockMemory ?? ImageLock.createMemory(),
   };
 }
 
@@ -119,24 +100,46 @@ function attach(context: Context, shared: OpenFile): HostFile {
     : new HostDevice(context, shared);
 }
 
-/** The drivers `file` and `host_device`. All threads use one descriptor, which the home thread owns. */
-export const file: DriverDefinition<FileOptions, OpenFile> = {
-  async open(context) {
-    const { options, settings } = context;
-    checkAio(context);
-    const { fd, readOnly } = await openDescriptor(context, settings.readOnly);
-    try {
-      const shared = await examine(context, fd, readOnly);
-      const driver = attach(context, shared);
-      const lock =
-        options.locking === 'off' ? undefined : new ImageLock(fd, options.filename, settings.forceShare);
-      driver.setAccess = (access) => lock?.set(access);
-      driver.close = () => close(fd);
-      return { driver, shared };
-    } catch (error) {
-      await close(fd);
-      throw error;
+/** The instance that holds the locks and closes the descriptor. */
+function own(context: Context, shared: OpenFile): { driver: HostFile; shared: OpenFile } {
+  const { options, settings } = context;
+  const driver = attach(context, shared);
+  const lock = new ImageLock(shared.fd, shared.lockMemory, options.filename, settings.forceShare);
+  if (options.locking !== 'off')
+    driver.setAccess = (access) => {
+      lock.set(access);
+    };
+  driver.close = () => {
+    // An fdset may keep the open file, and with it the locks, alive.
+    lock.set({ read: false, write: false, exclusive: false });
+    return close(shared.fd);
+  };
+  return { driver, shared };
+}
+
+async function openFile(
+  context: Context,
+  previous?: OpenFile,
+): Promise<{ driver: HostFile; shared: OpenFile }> {
+  checkAio(context);
+  const descriptor = await openDescriptor(context, previous?.fd);
+  const isNew = descriptor.fd !== previous?.fd;
+  let shared: OpenFile;
+  try {
+    shared = await examine(context, descriptor, previous);
+    if (isNew && previous !== undefined) {
+      new ImageLock(descriptor.fd, shared.lockMemory, context.options.filename, false).takeOverFrom(
+        previous.fd,
+      );
     }
-  },
-  attach,
-};
+  } catch (error) {
+    if (isNew) await close(descriptor.fd);
+    throw error;
+  }
+  // The descriptor is gone whatever `close` says, and the flush before it has reported any lost write.
+  if (isNew && previous !== undefined) await close(previous.fd).catch(() => undefined);
+  return own(context, shared);
+}
+
+/** The drivers `file` and `host_device`. All threads use one descriptor, which the home thread owns. */
+export const file: DriverDefinition<FileOptions, OpenFile> = { open: openFile, reopen: openFile, attach };
