@@ -111,6 +111,7 @@ class Conversion {
       const keepsOldBytes = file.isFixed && image.format === 'raw';
       if (keepsOldBytes) this.requireRoom(file.node, image.path);
       else await image.writeEmpty();
+      for (const { node } of image.files.values()) await session.stopWriting(node);
       const children = Object.fromEntries([...image.files].map(([role, { node }]) => [role, node.name]));
       const blockdev = {
         ...targetOptions,

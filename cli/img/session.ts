@@ -61,6 +61,11 @@ export class Session {
     return node;
   }
 
+  /** Keeps a file locked, but leaves the writing to a format node, which allows no second writer. */
+  stopWriting(node: Node): Promise<void> {
+    return node.claim(this.user, { read: true, write: false, exclusive: false });
+  }
+
   /** Closes a node now, if nothing else uses it. */
   async drop(node: Node): Promise<void> {
     await node.release(this.user);

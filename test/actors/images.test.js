@@ -79,7 +79,7 @@ test('a loop, a missing file and a name with a protocol are refused, and leave n
   const box = folders(t);
   await overlay(box, 'b.qcow2', './a.qcow2', 'qcow2');
   for (const [name, message] of [
-    ['a.qcow2', /makes a loop/],
+    ['./a.qcow2', /makes a loop/],
     ['b.qcow2', /makes a loop/],
     ['gone', /backing file of .*a\.qcow2: Cannot open .*gone/],
     [`json:{"driver":"null-co"}`, /not a file name.*"backing"/],
