@@ -2,7 +2,8 @@ import { randomUUID } from 'node:crypto';
 import { unlink, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { EngineError } from '../../config/errors.js';
-import type { BlockdevOptions } from '../../config/schemas/blockdev.js';
+import { alignUp } from '../../engine/block/offsets.js';
+import { SECTOR_BYTES } from '../../engine/formats/qcow2/geometry.js';
 import type { Node, Nodes } from '../nodes.js';
 import { orUndo } from '../steps.js';
 import { tasksOf } from './tasks.js';
@@ -27,9 +28,10 @@ export async function openTemporaryOverlay(nodes: Nodes, base: Node): Promise<No
     .finally(() => unlink(filename));
   return orUndo(
     async () => {
-      await tasksOf(file).call('create', 'qcow2', { file: file.spec.id }, { size: base.size });
-      const overlay = { ...OPTIONS, driver: 'qcow2', file: file.name, backing: base.name };
-      return nodes.add(overlay as BlockdevOptions, placement);
+      // qcow2 counts whole sectors, and would drop the tail of a base that ends inside one.
+      const size = alignUp(base.size, SECTOR_BYTES);
+      await tasksOf(file).call('create', 'qcow2', { file: file.spec.id }, { size });
+      return nodes.add({ ...OPTIONS, driver: 'qcow2', file: file.name, backing: base.name }, placement);
     },
     () => nodes.collect(file),
   );

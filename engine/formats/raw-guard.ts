@@ -107,7 +107,8 @@ export class RawGuard {
     ] as const) {
       const start = Math.max(offset, position);
       const end = Math.min(offset + length, position + PROBE_BYTES);
-      if (position >= 0 && start < end) apply(bytes.subarray(start - position, end - position), start - offset);
+      if (position >= 0 && start < end)
+        apply(bytes.subarray(start - position, end - position), start - offset);
     }
     this.requireRaw(probe);
   }

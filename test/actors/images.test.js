@@ -184,7 +184,11 @@ test('with snapshot, writes go to a private file without a name, and the image s
   );
   const client = await open(served.mountpoint, 'r+');
   await client.write('new', MIB - 1).finally(() => client.close());
-  t.true((await readFile(served.mountpoint)).equals(Buffer.from(contents).fill('new', MIB - 1, MIB + 2)));
+  t.true(
+    (await readFile(served.mountpoint)).equals(
+      Buffer.concat([contents], MIB + 512).fill('new', MIB - 1, MIB + 2),
+    ),
+  );
   t.deepEqual(readdirSync(box.path('tmp')), []);
   const descriptors = readdirSync(`/proc/${daemon.pid}/fd`).map((fd) => `/proc/${daemon.pid}/fd/${fd}`);
   const temporary = descriptors.find((path) => readlinkSync(path).startsWith(box.path('tmp')));

@@ -1,6 +1,8 @@
 import type { ImageFile } from '../../block/image-file.js';
 import type { ImageDescription, SnapshotInfo } from '../../block/image-format.js';
+import { alignDown } from '../../block/offsets.js';
 import { readBitmapDirectory } from './bitmap-directory.js';
+import { SECTOR_BYTES } from './geometry.js';
 import { Autoclear, Compatible, geometryOf, type Header, Incompatible, readHeader } from './header.js';
 import { backingFormatOf, dataFileNameOf, hasDataFile } from './links.js';
 import { readSnapshots, type Snapshot, SnapshotExtra } from './snapshots.js';
@@ -12,7 +14,7 @@ export async function describeQcow2(file: ImageFile): Promise<ImageDescription> 
   const { snapshots } = await readSnapshots(file, header);
   const backingFormat = header.backingName && backingFormatOf(header);
   return {
-    'virtual-size': header.size,
+    'virtual-size': alignDown(header.size, SECTOR_BYTES),
     'cluster-size': geometryOf(header).clusterBytes,
     'dirty-flag': (header.incompatible & Incompatible.dirty) !== 0n,
     ...(header.encryption !== 'none' && { encrypted: true }),

@@ -20,7 +20,12 @@ export async function qcow2Links(file: ImageFile): Promise<ImageLink[]> {
   const dataFileName = hasDataFile(header) ? dataFileNameOf(header) : undefined;
   if (dataFileName !== undefined) links.push({ role: 'data-file', name: dataFileName, holds: 'bytes' });
   if (header.backingName !== undefined) {
-    links.push({ role: 'backing', name: header.backingName, holds: 'image', format: backingFormatOf(header) });
+    links.push({
+      role: 'backing',
+      name: header.backingName,
+      holds: 'image',
+      format: backingFormatOf(header),
+    });
   }
   if (links.some(({ name }) => name.includes('\0'))) {
     throw new CorruptImageError(file, 'a file name in its header holds a zero byte');

@@ -94,7 +94,8 @@ export class ReferenceScan {
     this.claim('the snapshot table', header.snapshotsOffset, tableBytes);
     for (const snapshot of snapshots) {
       const what = `the L1 table of snapshot ${JSON.stringify(snapshot.id)}`;
-      if (snapshot.l1EntryCount * POINTER_BYTES > Limit.l1Bytes) this.audit.noteDamage(`${what} is too large`);
+      if (snapshot.l1EntryCount * POINTER_BYTES > Limit.l1Bytes)
+        this.audit.noteDamage(`${what} is too large`);
       else await this.scanL1(what, snapshot, false);
       await pacer.pause();
     }
@@ -175,7 +176,8 @@ export class ReferenceScan {
     const { geometry, references, pacer } = audit;
     for (const { what, first, end } of this.structures) {
       for (let cluster = first; cluster < end; cluster++) {
-        if (references.get(cluster) > 1) audit.noteDamage(`cluster ${cluster} holds ${what} and something else`);
+        if (references.get(cluster) > 1)
+          audit.noteDamage(`cluster ${cluster} holds ${what} and something else`);
       }
       await pacer.pause();
     }
