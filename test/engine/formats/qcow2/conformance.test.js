@@ -1,0 +1,3 @@
+import { testConformance } from '../../../helpers/format-conformance.js';
+
+testConformance([{ driver: 'qcow2', variant: 'version 3' }]);
