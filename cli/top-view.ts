@@ -40,7 +40,9 @@ export function ratesBetween(before: IoReport, after: IoReport): Update {
   const seconds = (after['time-ms'] - before['time-ms']) / 1000;
   const compare = (scope: 'exports' | 'iothreads'): Rates[] => {
     const earlier = new Map(before[scope].map((stats) => [stats.id, stats]));
-    return after[scope].map((stats) => ratesOf(earlier.get(stats.id), stats, seconds, after['latency-bounds-ns']));
+    return after[scope].map((stats) =>
+      ratesOf(earlier.get(stats.id), stats, seconds, after['latency-bounds-ns']),
+    );
   };
   return { time: new Date().toISOString(), exports: compare('exports'), iothreads: compare('iothreads') };
 }
@@ -48,8 +50,14 @@ export function ratesBetween(before: IoReport, after: IoReport): Update {
 function ratesOf(earlier: IoStats | undefined, now: IoStats, seconds: number, boundsNs: number[]): Rates {
   // Counts that went down belong to a new export with an old name.
   const isSame = OPERATIONS.every((name) => (earlier?.[name].operations ?? 0) <= now[name].operations);
-  const gain = (pick: (totals: IoStats['read']) => number, names: readonly (typeof OPERATIONS)[number][] = OPERATIONS): number =>
-    names.reduce((sum, name) => sum + Math.max(0, pick(now[name]) - (earlier && isSame ? pick(earlier[name]) : 0)), 0);
+  const gain = (
+    pick: (totals: IoStats['read']) => number,
+    names: readonly (typeof OPERATIONS)[number][] = OPERATIONS,
+  ): number =>
+    names.reduce(
+      (sum, name) => sum + Math.max(0, pick(now[name]) - (earlier && isSame ? pick(earlier[name]) : 0)),
+      0,
+    );
   const requests = gain(({ operations }) => operations);
   const latency = now.read.latency.map((_, bucket) => gain((totals) => totals.latency[bucket]!));
   return {
@@ -89,8 +97,16 @@ export function formatRates({ time, exports, iothreads }: Update): string[] {
   const row = (name: string, cells: string[]): string =>
     printable([name.padEnd(nameWidth), ...cells.map((cell) => cell.padStart(COLUMN_WIDTH))].join(' '));
   const table = (title: string, all: Rates[]): string[] => [
-    row(title, COLUMNS.map(([heading]) => heading)),
-    ...all.map((rates) => row(rates.id, COLUMNS.map(([, cell]) => cell(rates)))),
+    row(
+      title,
+      COLUMNS.map(([heading]) => heading),
+    ),
+    ...all.map((rates) =>
+      row(
+        rates.id,
+        COLUMNS.map(([, cell]) => cell(rates)),
+      ),
+    ),
   ];
   return [time, '', ...table('EXPORT', exports), '', ...table('IOTHREAD', iothreads)];
 }

@@ -67,6 +67,7 @@ async function top(flags: TopFlags): Promise<void> {
 /** A terminal may report a size of 0. */
 function fit(lines: string[], { rows, columns }: NodeJS.WriteStream): string[] {
   const room = rows > 2 ? rows - 1 : Infinity;
-  const shown = lines.length > room ? [...lines.slice(0, room - 1), `(${lines.length - room + 1} more lines)`] : lines;
+  const shown =
+    lines.length > room ? [...lines.slice(0, room - 1), `(${lines.length - room + 1} more lines)`] : lines;
   return shown.map((line) => line.slice(0, columns || undefined));
 }

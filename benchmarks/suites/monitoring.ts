@@ -101,8 +101,18 @@ export const monitoringSuite: Suite = {
       prepare: rawDisk,
       measure: throughput(randomRead),
     },
-    limited('iops-1k', '4k random read, depth 1, limited to 1,000 IOPS', { ...randomRead, depth: 1, jobs: 1 }, 1000),
+    limited(
+      'iops-1k',
+      '4k random read, depth 1, limited to 1,000 IOPS',
+      { ...randomRead, depth: 1, jobs: 1 },
+      1000,
+    ),
     limited('iops-20k', '4k random read, 2 jobs × 16, limited to 20,000 IOPS', randomRead, 20_000),
-    limited('bps-50m', '64k write, depth 4, limited to 50 MiB/s', { access: 'write', blockSize: '64k', depth: 4 }, 800),
+    limited(
+      'bps-50m',
+      '64k write, depth 4, limited to 50 MiB/s',
+      { access: 'write', blockSize: '64k', depth: 4 },
+      800,
+    ),
   ],
 };

@@ -5,12 +5,12 @@ const Field = { servedMs: 0, dueMs: 1, count: 2 } as const;
 const ROW_FIELDS = BUCKET_NAMES.length * Field.count;
 /** Row 0 holds the furthest of each figure over all members. */
 const FIRST_MEMBER_ROW = 1;
-/** How long a member's claim to a bucket outlasts the time at which it meant to come back. */
-const CLAIM_MS = 10;
+/** How long a member's claim to a bucket outlasts the time at which it meant to come back, for a busy host. */
+const CLAIM_MS = 30;
 /** How far one member may get ahead of another, so that turns need not be shorter than timers are. */
 const LEAD_MS = 2;
 /** The most that a member can catch up on after it was idle. */
-const CREDIT_MS = 20;
+const CREDIT_MS = 100;
 
 /**
  * Decides who goes first when several wait for a bucket: whoever has had least of it. A member that stops asking
@@ -60,8 +60,8 @@ export class FairShare {
     if (fields[at(0, bucket, Field.dueMs)]! + CLAIM_MS < nowMs) return false;
     const behindMs = this.servedMs(member, bucket) - LEAD_MS;
     for (let other = Atomics.load(this.seats, 0); other >= FIRST_MEMBER_ROW; other--) {
-      const isDue = Math.abs(fields[at(other, bucket, Field.dueMs)]! - nowMs) < CLAIM_MS;
-      if (isDue && this.servedMs(other, bucket) < behindMs) return true;
+      const lateMs = nowMs - fields[at(other, bucket, Field.dueMs)]!;
+      if (lateMs > -LEAD_MS && lateMs < CLAIM_MS && this.servedMs(other, bucket) < behindMs) return true;
     }
     return false;
   }

@@ -2,7 +2,11 @@ import { iothreads, startEngine } from '../../helpers/engine.js';
 
 /** An engine with the IOThreads `a` and `b`, and the node `disk` opened on each. */
 export async function openOnTwoThreads(t, blockdevs, objects = []) {
-  const engine = await startEngine(t, { iothreads: 1, objects: [...iothreads('a', 'b'), ...objects], blockdevs });
+  const engine = await startEngine(t, {
+    iothreads: 1,
+    objects: [...iothreads('a', 'b'), ...objects],
+    blockdevs,
+  });
   const disks = [await engine.open('disk', { iothread: 'a' }), await engine.open('disk', { iothread: 'b' })];
   return { engine, disks };
 }

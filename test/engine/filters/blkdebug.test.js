@@ -7,7 +7,12 @@ import { MIB, scratch } from '../../helpers/scratch.js';
 import { openOnTwoThreads, outcome } from './_setup.js';
 
 const SECTOR = Buffer.alloc(512);
-const blkdebug = (options) => ({ 'node-name': 'disk', driver: 'blkdebug', image: { driver: 'null-co' }, ...options });
+const blkdebug = (options) => ({
+  'node-name': 'disk',
+  driver: 'blkdebug',
+  image: { driver: 'null-co' },
+  ...options,
+});
 
 const ruleFiles = {
   'an armed rule fails every later request': '[inject-error]\nevent = "write_aio"\nerrno = "28"',
@@ -18,10 +23,17 @@ const ruleFiles = {
 };
 
 for (const [title, text] of Object.entries(ruleFiles)) {
-  test(`${title}, as in QEMU`, async (t) => {
+  test.serial(`${title}, as in QEMU`, async (t) => {
     const files = scratch(t);
     const config = files.file('rules.conf', `${text}\n`);
-    const steps = [['read', 0], ['read', 512], ['write', 0], ['read', 512], ['read', 0], ['write', 512]];
+    const steps = [
+      ['read', 0],
+      ['read', 512],
+      ['write', 0],
+      ['read', 512],
+      ['read', 0],
+      ['write', 512],
+    ];
     const commands = steps.flatMap(([verb, offset]) => ['-c', `${verb} ${offset} 512`]);
     const image = `blkdebug:${config}:${files.file('disk.img', MIB)}`;
     const { stdout } = await attempt('qemu-io', ['-f', 'raw', '-t', 'writeback', ...commands, image]);
@@ -38,19 +50,26 @@ for (const [title, text] of Object.entries(ruleFiles)) {
   });
 }
 
-test('a rule with once fails one request among all threads', async (t) => {
-  const { disks } = await openOnTwoThreads(t, [blkdebug({ 'inject-error': [{ event: 'read_aio', once: true }] })]);
-  const results = await Promise.all(Array.from({ length: 100 }, (_, n) => outcome(disks[n % 2].read(0, 512))));
-  t.deepEqual(results.filter((result) => result !== 'ok'), ['EIO']);
+test.serial('a rule with once fails one request among all threads', async (t) => {
+  const { disks } = await openOnTwoThreads(t, [
+    blkdebug({ 'inject-error': [{ event: 'read_aio', once: true }] }),
+  ]);
+  const results = await Promise.all(
+    Array.from({ length: 100 }, (_, n) => outcome(disks[n % 2].read(0, 512))),
+  );
+  t.deepEqual(
+    results.filter((result) => result !== 'ok'),
+    ['EIO'],
+  );
 });
 
-test('a failed flush reaches the client', async (t) => {
+test.serial('a failed flush reaches the client', async (t) => {
   const rule = { event: 'flush_to_disk', errno: 28, once: true };
   const { disks } = await openOnTwoThreads(t, [blkdebug({ 'inject-error': [rule] })]);
   t.deepEqual([await outcome(disks[0].flush()), await outcome(disks[1].flush())], ['ENOSPC', 'ok']);
 });
 
-test('rules and limits that cannot work are refused by name', async (t) => {
+test.serial('rules and limits that cannot work are refused by name', async (t) => {
   const files = scratch(t);
   const engine = await startEngine(t, {});
   for (const [options, message] of [
@@ -68,12 +87,21 @@ test('rules and limits that cannot work are refused by name', async (t) => {
   }
 });
 
-test('any rule file is read or refused with a line number', (t) => {
-  const known = ['[inject-error]', '[set-state]', 'event = "none"', 'new_state = "2"', '__proto__ = "1"', 'errno = "x"'];
+test.serial('any rule file is read or refused with a line number', (t) => {
+  const known = [
+    '[inject-error]',
+    '[set-state]',
+    'event = "none"',
+    'new_state = "2"',
+    '__proto__ = "1"',
+    'errno = "x"',
+  ];
   const lines = fc.array(fc.oneof(fc.constantFrom(...known), fc.string()));
   const property = fc.property(lines, (text) => {
     try {
-      return Object.values(parseRules(text.join('\n'))).flat().every(({ event }) => event === 'none');
+      return Object.values(parseRules(text.join('\n')))
+        .flat()
+        .every(({ event }) => event === 'none');
     } catch (error) {
       return /^line \d+: /.test(error.message);
     }

@@ -26,19 +26,27 @@ function copyOnRead(top, options, topOptions) {
   return { 'node-name': 'disk', driver: 'copy-on-read', file: qcow2(top, topOptions), ...options };
 }
 
-test('copy-on-read brings the clusters that were read into the top image, and no others', async (t) => {
-  const files = scratch(t);
-  const data = seeded(1).bytes(MIB + 512);
-  const top = await overlay(files, 'top.qcow2', files.file('base.raw', data));
-  const { engine, disks } = await openOnTwoThreads(t, [copyOnRead(top)]);
-  t.deepEqual(await disks[0].read(65 * KIB, 100), data.subarray(65 * KIB, 65 * KIB + 100));
-  await disks[1].read(MIB + 511, 1);
-  await engine.close();
-  t.deepEqual(await layout(top), [[0, 1], [64 * KIB, 0], [128 * KIB, 1], [MIB, 0]]);
-  t.true((await contentsOf(files, top)).equals(data));
-});
+test.serial(
+  'copy-on-read brings the clusters that were read into the top image, and no others',
+  async (t) => {
+    const files = scratch(t);
+    const data = seeded(1).bytes(MIB + 512);
+    const top = await overlay(files, 'top.qcow2', files.file('base.raw', data));
+    const { engine, disks } = await openOnTwoThreads(t, [copyOnRead(top)]);
+    t.deepEqual(await disks[0].read(65 * KIB, 100), data.subarray(65 * KIB, 65 * KIB + 100));
+    await disks[1].read(MIB + 511, 1);
+    await engine.close();
+    t.deepEqual(await layout(top), [
+      [0, 1],
+      [64 * KIB, 0],
+      [128 * KIB, 1],
+      [MIB, 0],
+    ]);
+    t.true((await contentsOf(files, top)).equals(data));
+  },
+);
 
-test('copy-on-read leaves what lies below its bottom node', async (t) => {
+test.serial('copy-on-read leaves what lies below its bottom node', async (t) => {
   const files = scratch(t);
   const middle = await overlay(files, 'middle.qcow2', files.file('base.raw', seeded(2).bytes(MIB)));
   await run('qemu-io', ['-c', 'write -P 7 64k 64k', middle]);
@@ -46,13 +54,24 @@ test('copy-on-read leaves what lies below its bottom node', async (t) => {
   const backing = qcow2(middle, { 'node-name': 'middle' });
   const { engine, disks } = await openOnTwoThreads(t, [copyOnRead(top, { bottom: 'middle' }, { backing })]);
   await disks[0].read(0, MIB);
-  const stray = { 'node-name': 'stray', driver: 'copy-on-read', file: { driver: 'null-co' }, bottom: 'middle' };
-  await t.throwsAsync(engine.execute('blockdev-add', stray), { message: /"middle" is not in the backing chain/ });
+  const stray = {
+    'node-name': 'stray',
+    driver: 'copy-on-read',
+    file: { driver: 'null-co' },
+    bottom: 'middle',
+  };
+  await t.throwsAsync(engine.execute('blockdev-add', stray), {
+    message: /"middle" is not in the backing chain/,
+  });
   await engine.close();
-  t.deepEqual(await layout(top), [[0, 2], [64 * KIB, 0], [128 * KIB, 2]]);
+  t.deepEqual(await layout(top), [
+    [0, 2],
+    [64 * KIB, 0],
+    [128 * KIB, 2],
+  ]);
 });
 
-test('a copy never undoes a write from another thread', async (t) => {
+test.serial('a copy never undoes a write from another thread', async (t) => {
   const files = scratch(t);
   const model = seeded(3).bytes(16 * MIB);
   const top = await overlay(files, 'top.qcow2', files.file('base.raw', model));
@@ -65,7 +84,7 @@ test('a copy never undoes a write from another thread', async (t) => {
   t.true((await contentsOf(files, top)).equals(model));
 });
 
-test('nothing may write around copy-on-read while it is in use', async (t) => {
+test.serial('nothing may write around copy-on-read while it is in use', async (t) => {
   const files = scratch(t);
   const top = await overlay(files, 'top.qcow2', files.file('base.raw', MIB));
   const { engine } = await openOnTwoThreads(t, [copyOnRead(top, {}, { 'node-name': 'top' })]);
@@ -73,12 +92,14 @@ test('nothing may write around copy-on-read while it is in use', async (t) => {
   await t.notThrowsAsync(engine.open('top', { writable: false }));
 });
 
-test('compress stores writes of any alignment compressed', async (t) => {
+test.serial('compress stores writes of any alignment compressed', async (t) => {
   const files = scratch(t);
   const image = files.path('disk.qcow2');
   const model = Buffer.alloc(MIB + 512, 'text');
   await qemuImg('create', '-f', 'qcow2', image, model.length);
-  const { engine, disks } = await openOnTwoThreads(t, [{ 'node-name': 'disk', driver: 'compress', file: qcow2(image) }]);
+  const { engine, disks } = await openOnTwoThreads(t, [
+    { 'node-name': 'disk', driver: 'compress', file: qcow2(image) },
+  ]);
   await disks[0].write(0, model);
   await disks[1].write(70_000, model.subarray(70_000, 70_010).fill(1));
   await disks[1].write(MIB + 1, model.subarray(MIB + 1, MIB + 3).fill(2));
@@ -87,8 +108,10 @@ test('compress stores writes of any alignment compressed', async (t) => {
   t.true((await contentsOf(files, image)).equals(model));
 });
 
-test('compress refuses a file that cannot store compressed data', async (t) => {
-  const blockdevs = [{ 'node-name': 'top', driver: 'compress', file: rawNode(scratch(t).file('disk.img', MIB)) }];
+test.serial('compress refuses a file that cannot store compressed data', async (t) => {
+  const blockdevs = [
+    { 'node-name': 'top', driver: 'compress', file: rawNode(scratch(t).file('disk.img', MIB)) },
+  ];
   await t.throwsAsync(startEngine(t, { blockdevs }), { message: /"disk", cannot store compressed data/ });
 });
 
@@ -96,11 +119,17 @@ const filters = {
   'copy-on-read': (file) => ({ file }),
   compress: (file) => ({ file }),
   throttle: (file) => ({ file, 'throttle-group': 'group' }),
-  blkdebug: (image) => ({ image, align: 4096, 'max-transfer': 65536, 'opt-write-zero': 8192, 'max-discard': 8192 }),
+  blkdebug: (image) => ({
+    image,
+    align: 4096,
+    'max-transfer': 65536,
+    'opt-write-zero': 8192,
+    'max-discard': 8192,
+  }),
 };
 
 for (const [driver, optionsFor] of Object.entries(filters)) {
-  test(`${driver} keeps the data right under random requests from two threads`, async (t) => {
+  test.serial(`${driver} keeps the data right under random requests from two threads`, async (t) => {
     const files = scratch(t);
     const model = seeded(4).bytes(4 * MIB + 512);
     const top = await overlay(files, 'top.qcow2', files.file('base.raw', model));
