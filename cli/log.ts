@@ -3,7 +3,8 @@ import { isatty } from 'node:tty';
 import { Option } from 'commander';
 import type { pino as Pino } from 'pino';
 import { createLogger, type Logger, type LogLevel } from '../config/logger.js';
-import { printable, writeStderr } from './output.js';
+import { LogStream } from './log-stream.js';
+import { printable } from './output.js';
 
 export type LogThreshold = LogLevel | 'silent';
 
@@ -27,7 +28,10 @@ export function createStderrLogger(threshold: LogThreshold): Logger {
 function loadPino(): Logger {
   const pino = createRequire(import.meta.url)('pino') as typeof Pino;
   const format = isatty(2) ? plainLine : (line: string) => line;
-  return pino(
+  const stream = new LogStream((dropped) => {
+    logger.warn({ dropped }, 'Log lines were lost because nothing read them');
+  });
+  const logger = pino(
     {
       level: 'debug',
       base: { pid: process.pid },
@@ -36,10 +40,11 @@ function loadPino(): Logger {
     },
     {
       write(line) {
-        writeStderr(format(line));
+        stream.write(format(line));
       },
     },
   );
+  return logger;
 }
 
 function plainLine(json: string): string {

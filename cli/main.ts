@@ -10,6 +10,7 @@ import { exitSoon, reportFailure } from './output.js';
 import { registerQmp } from './qmp.js';
 import { registerSchema } from './schema.js';
 import { registerStart } from './start.js';
+import { registerTop } from './top.js';
 
 // Everything imported here delays the daemon's start, so each subcommand loads its heavy code when it runs.
 
@@ -28,6 +29,7 @@ registerImg(program);
 registerNbdList(program);
 registerQmp(program);
 registerSchema(program);
+registerTop(program);
 registerDoctor(program);
 registerBench(program);
 

@@ -1,5 +1,6 @@
 import type { Suite } from '../model.js';
+import { monitoringSuite } from './monitoring.js';
 import { qcow2Suite } from './qcow2.js';
 import { rawSuite } from './raw.js';
 
-export const suites: Suite[] = [rawSuite, qcow2Suite];
+export const suites: Suite[] = [rawSuite, qcow2Suite, monitoringSuite];
