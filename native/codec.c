@@ -4,12 +4,18 @@
 #include <dlfcn.h>
 #include <pthread.h>
 
-enum { ZSTD_LEVEL = 3 };
+enum { ZSTD_LEVEL = 3, ZLIB_LEVEL = 6 };
+
+typedef int Inflate(void *, const void *, size_t, void *, size_t, size_t *, size_t *);
 
 static struct {
   void *(*create)(void);
-  int (*expand)(void *, const void *, size_t, void *, size_t, size_t *, size_t *);
+  Inflate *expand, *expand_zlib;
   void (*destroy)(void *);
+  void *(*create_compressor)(int);
+  size_t (*compress_zlib)(void *, const void *, size_t, void *, size_t);
+  // A compressor is large, so each thread keeps its own until it ends.
+  pthread_key_t compressor;
 } deflate;
 
 static struct {
@@ -27,6 +33,10 @@ static void load(void) {
     deflate.create = dlsym(library, "libdeflate_alloc_decompressor");
     deflate.destroy = dlsym(library, "libdeflate_free_decompressor");
     deflate.expand = dlsym(library, "libdeflate_deflate_decompress_ex");
+    deflate.expand_zlib = dlsym(library, "libdeflate_zlib_decompress_ex");
+    deflate.create_compressor = dlsym(library, "libdeflate_alloc_compressor");
+    if (pthread_key_create(&deflate.compressor, dlsym(library, "libdeflate_free_compressor")) == 0)
+      deflate.compress_zlib = dlsym(library, "libdeflate_zlib_compress");
   }
   library = dlopen("libzstd.so.1", RTLD_NOW);
   if (library != NULL) {
@@ -44,14 +54,31 @@ static void load(void) {
   pthread_once(&loaded, load); \
   if (needed == NULL) return number(env, -ENOENT)
 
+static ssize_t inflate_with(Inflate *expand, char *input, size_t input_length, char *output, size_t output_length) {
+  void *state = deflate.create();
+  if (state == NULL) return -ENOMEM;
+  size_t consumed, produced;
+  int error = expand(state, input, input_length, output, output_length, &consumed, &produced);
+  deflate.destroy(state);
+  return error ? 0 : produced;
+}
+
 FUNCTION(inflateRaw) {
   INPUT_AND_OUTPUT(deflate.expand);
-  void *state = deflate.create();
+  return number(env, inflate_with(deflate.expand, input, input_length, output, output_length));
+}
+
+FUNCTION(zlibExpand) {
+  INPUT_AND_OUTPUT(deflate.expand_zlib);
+  return number(env, inflate_with(deflate.expand_zlib, input, input_length, output, output_length));
+}
+
+FUNCTION(zlibCompress) {
+  INPUT_AND_OUTPUT(deflate.compress_zlib);
+  void *state = pthread_getspecific(deflate.compressor);
+  if (state == NULL) pthread_setspecific(deflate.compressor, state = deflate.create_compressor(ZLIB_LEVEL));
   if (state == NULL) return number(env, -ENOMEM);
-  size_t consumed, produced;
-  int error = deflate.expand(state, input, input_length, output, output_length, &consumed, &produced);
-  deflate.destroy(state);
-  return number(env, error ? 0 : produced);
+  return number(env, deflate.compress_zlib(state, input, input_length, output, output_length));
 }
 
 FUNCTION(zstdCompress) {
@@ -77,6 +104,8 @@ FUNCTION(zstdExpand) {
 
 void export_codec(napi_env env, napi_value exports) {
   EXPORT(inflateRaw);
+  EXPORT(zlibCompress);
+  EXPORT(zlibExpand);
   EXPORT(zstdCompress);
   EXPORT(zstdExpand);
 }

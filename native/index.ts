@@ -35,6 +35,8 @@ interface Native {
 
   // Each returns the bytes produced: 0 for damaged input or too little room, and -ENOENT without its library.
   inflateRaw(input: Uint8Array, output: Uint8Array): Outcome;
+  zlibCompress(input: Uint8Array, output: Uint8Array): Outcome;
+  zlibExpand(input: Uint8Array, output: Uint8Array): Outcome;
   zstdCompress(input: Uint8Array, output: Uint8Array): Outcome;
   zstdExpand(input: Uint8Array, output: Uint8Array): Outcome;
 

@@ -61,7 +61,10 @@ export class BlockLayout {
       if (problem) throw new CorruptImageError(file, problem);
       this.regions.push(region);
     }
-    if (!Number.isSafeInteger(spec.size) || (spec.size > 0 && !(this.tableOf(this.blockCount - 1) < this.tableCount)))
+    if (
+      !Number.isSafeInteger(spec.size) ||
+      (spec.size > 0 && !(this.tableOf(this.blockCount - 1) < this.tableCount))
+    )
       throw new CorruptImageError(file, `its tables are too small for a disk of ${spec.size} bytes`);
   }
 

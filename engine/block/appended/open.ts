@@ -17,7 +17,8 @@ export async function openAppendedFormat(target: AppendedFile, spec: AppendedSpe
   const layout = await BlockLayout.read(imageFileOf(node, buffers), spec);
   const tables = new BlockTables(layout, node, buffers);
   const writer =
-    spec.append && new AppendingWriter(target, tables, spec.append, (await Survey.of(layout, false)).usedBytes);
+    spec.append &&
+    new AppendingWriter(target, tables, spec.append, (await Survey.of(layout, false)).usedBytes);
   if (writer !== undefined) {
     tables.dataKind = Kind.writableData;
     tables.writeBack = writer.flush;
@@ -54,7 +55,10 @@ export function openAppendedImage(
     publishedBytes: PUBLISHED_BYTES,
     layout: { granuleBytes: spec.blockBytes, clusterBytes: spec.blockBytes, dataRole: 'file', ...layout },
     openFormat: (host) =>
-      openAppendedFormat({ node: children.file!, buffers: thread.aio.buffers, host }, { ...spec, append, isOverlay }),
+      openAppendedFormat(
+        { node: children.file!, buffers: thread.aio.buffers, host },
+        { ...spec, append, isOverlay },
+      ),
   });
 }
 

@@ -117,7 +117,8 @@ export class Survey {
     const slot = Math.floor(hostOffset / blockBytes);
     const mark = (hostOffset % blockBytes) / 512 + 1;
     const after = this.markAt(slot + 1);
-    if (this.markAt(slot) !== 0 || this.markAt(slot - 1) > mark || (after !== 0 && after < mark)) return false;
+    if (this.markAt(slot) !== 0 || this.markAt(slot - 1) > mark || (after !== 0 && after < mark))
+      return false;
     const key = Math.floor(slot / CHUNK_SLOTS);
     if (!this.chunks.has(key)) this.chunks.set(key, new Uint32Array(CHUNK_SLOTS));
     this.chunks.get(key)![slot % CHUNK_SLOTS] = mark;
@@ -146,7 +147,10 @@ export async function checkAppended(
   repair: RepairMode | undefined,
 ): Promise<CheckReport> {
   const layout = await BlockLayout.read(file, spec);
-  const { usedBytes, corruptions, allocated, fragmented, compressed, findings } = await Survey.of(layout, true);
+  const { usedBytes, corruptions, allocated, fragmented, compressed, findings } = await Survey.of(
+    layout,
+    true,
+  );
   const leaks = corruptions > 0 ? 0 : Math.max(0, Math.floor((file.size - usedBytes) / spec.blockBytes));
   if (leaks > 0) findings.push(`Leaked ${file.size - usedBytes} bytes at the end of the image`);
   const repairs = leaks > 0 && repair !== undefined;

@@ -5,7 +5,13 @@ import { coalesce, concurrently, Mutex } from '../../concurrency.js';
 import type { ImageFile } from '../image-file.js';
 import { PARALLEL_RUNS } from '../mapped/driver.js';
 import { FileSpace } from '../mapped/file-space.js';
-import { type Allocation, type ClearMode, type FormatHost, type FormatWriter, Kind } from '../mapped/format.js';
+import {
+  type Allocation,
+  type ClearMode,
+  type FormatHost,
+  type FormatWriter,
+  Kind,
+} from '../mapped/format.js';
 import type { BlockNode } from '../node.js';
 import { alignUp } from '../offsets.js';
 import type { AppendSpec, TableWrite } from './spec.js';
@@ -84,7 +90,8 @@ export class AppendingWriter implements FormatWriter {
       else await node.writeZeroes(mapping.hostOffset, inFile, { mayUnmap: mode === 'unmap' });
       return mapping.length;
     }
-    const showsNothing = mapping.kind === Kind.absent ? !tables.layout.spec.isOverlay : mapping.kind === Kind.zero;
+    const showsNothing =
+      mapping.kind === Kind.absent ? !tables.layout.spec.isOverlay : mapping.kind === Kind.zero;
     if (showsNothing || mode === 'discard') return mapping.length;
     if (spec.encodeZero === undefined) return 0;
     const block = offset / blockBytes;

@@ -42,5 +42,7 @@ export class DataFiles {
 }
 
 function truncated({ filename: name }: BlockNode, offset: number): Promise<never> {
-  return Promise.reject(new CorruptImageError({ name }, `it is truncated, and lacks the data at offset ${offset}`));
+  return Promise.reject(
+    new CorruptImageError({ name }, `it is truncated, and lacks the data at offset ${offset}`),
+  );
 }

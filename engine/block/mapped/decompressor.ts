@@ -47,7 +47,7 @@ export class Decompressor {
     private readonly driver: MappedDriver,
     private readonly format: MappedFormat,
   ) {
-    this.batchBytes = Math.max(BATCH_BYTES, driver.layout.clusterBytes);
+    this.batchBytes = alignUp(BATCH_BYTES, driver.layout.clusterBytes);
   }
 
   /** The caller is inside an epoch. The range was compressed a moment ago, and need not be now. */
@@ -168,21 +168,24 @@ export class Decompressor {
   private expand(clusters: Cluster[], output: IoBuffer): Promise<(EngineError | undefined)[]> {
     const { data, thread, layout } = this.driver;
     let inputBytes = 0;
-    const pieces = clusters.map(({ hostOffset, storedBytes }, index) => {
+    const pieces = clusters.map(({ guestOffset, hostOffset, storedBytes }, index) => {
       // The length is only an upper bound, which may pass the end of the file.
-      const inputLength = Math.max(0, Math.min(storedBytes, data.size - hostOffset));
+      const inputLength = Math.min(storedBytes, data.bytesFrom(hostOffset));
       inputBytes += inputLength;
       return {
         inputStart: inputBytes - inputLength,
         inputLength,
         outputStart: index * layout.clusterBytes,
         outputLength: layout.clusterBytes,
+        neededLength: Math.min(layout.clusterBytes, getSize(this.driver.size) - guestOffset),
       };
     });
     return thread.aio.buffers.borrow(inputBytes, async (input) => {
       const reads = await Promise.allSettled(
         pieces.map(({ inputStart, inputLength }, index) =>
-          data.read(clusters[index]!.hostOffset, input.slice(inputStart, inputLength)),
+          inputLength === 0
+            ? Promise.resolve()
+            : data.read(clusters[index]!.hostOffset, input.slice(inputStart, inputLength)),
         ),
       );
       const lengths = await thread.port.compute({
@@ -196,7 +199,7 @@ export class Decompressor {
         if (read.status === 'rejected') return EngineError.from(read.reason);
         if (lengths[index] !== 0) return undefined;
         return new CorruptImageError(
-          { name: data.filename },
+          { name: data.nodeAt(clusters[index]!.hostOffset).filename },
           `the compressed data for offset ${clusters[index]!.guestOffset} is damaged`,
         );
       });

@@ -2,9 +2,8 @@ import type { IoBuffer } from '../../aio/buffer.js';
 import { concurrently } from '../../concurrency.js';
 import type { Thread, Values } from '../../thread.js';
 import type { Driver, DriverContext, Extent } from '../driver.js';
-import { CorruptImageError } from '../image-file.js';
-import type { BlockNode } from '../node.js';
 import { getSize, type SharedSize } from '../size.js';
+import { DataFiles } from './data-files.js';
 import { Epochs } from './epochs.js';
 import { type ClearMode, Kind, type MappedLayout, type Mapping } from './format.js';
 import { PublishedMappings } from './published.js';
@@ -49,6 +48,7 @@ export class MappedDriver implements Driver {
   readonly layout: MappedLayout;
   readonly published: PublishedMappings;
   readonly epochs: Epochs;
+  readonly data: DataFiles;
   private readonly children: DriverContext<unknown>['children'];
   private readonly callHome: (operation: number, args: Values, buffer?: IoBuffer) => Promise<Values>;
 
@@ -60,6 +60,7 @@ export class MappedDriver implements Driver {
     this.children = children;
     this.callHome = callHome;
     this.layout = layout;
+    this.data = new DataFiles([layout.dataRole].flat().map((role) => children[role]!));
     this.size = size;
     this.readOnly = !can.write;
     this.clusterSizeBytes = layout.clusterBytes;
@@ -68,10 +69,6 @@ export class MappedDriver implements Driver {
     if (can.compress)
       this.writeCompressed = (offset, buffer) => this.ask(HomeOperation.writeCompressed, offset, buffer);
     if (can.resize) this.truncate = (bytes) => this.ask(HomeOperation.resize, bytes);
-  }
-
-  get data(): BlockNode {
-    return this.children[this.layout.dataRole]!;
   }
 
   /** How much of the disk the backing node reaches. */
@@ -122,7 +119,8 @@ export class MappedDriver implements Driver {
     const { kind, length, hostOffset } = await this.mapAtHome(offset, limit);
     if (kind === Kind.zero) return { length, data: false, zero: true, ...(hostOffset > 0 && { hostOffset }) };
     if (kind === Kind.compressed) return { length, data: true, zero: false, compressed: true };
-    if (kind !== Kind.absent) return { length, data: true, zero: false, hostOffset };
+    if (kind !== Kind.absent)
+      return { length, data: true, zero: false, hostOffset: this.data.offsetInFile(hostOffset) };
     if (offset >= this.backedBytes) return { length, data: false, zero: true, absent: true };
     const extent = await this.children.backing!.blockStatus(
       offset,
@@ -132,8 +130,10 @@ export class MappedDriver implements Driver {
   }
 
   async allocatedBytes(): Promise<number> {
-    const { file } = this.children;
-    return (await file!.allocatedBytes()) + (this.data === file ? 0 : await this.data.allocatedBytes());
+    let bytes = 0;
+    for (const node of new Set([this.children.file!, ...this.data.nodes]))
+      bytes += await node.allocatedBytes();
+    return bytes;
   }
 
   /** Like `read`, with zeroes for what lies past the end of the disk. */
@@ -145,7 +145,7 @@ export class MappedDriver implements Driver {
 
   /** The caller has been inside an epoch since before it looked `mapping` up. */
   writeRun(buffer: IoBuffer, mapping: Mapping): Promise<void> {
-    return this.checkInFile(mapping) ?? this.data.write(mapping.hostOffset, buffer);
+    return this.data.write(mapping.hostOffset, buffer);
   }
 
   private readRuns(offset: number, buffer: IoBuffer): Promise<void> {
@@ -162,19 +162,10 @@ export class MappedDriver implements Driver {
   private readRun(offset: number, buffer: IoBuffer, mapping: Mapping): Promise<void> {
     const { kind } = mapping;
     if (kind === Kind.compressed) return this.ask(HomeOperation.readCompressed, offset, buffer);
-    if (kind !== Kind.zero && kind !== Kind.absent)
-      return this.checkInFile(mapping) ?? this.data.read(mapping.hostOffset, buffer);
+    if (kind !== Kind.zero && kind !== Kind.absent) return this.data.read(mapping.hostOffset, buffer);
     const backed = kind === Kind.zero ? 0 : Math.max(0, Math.min(buffer.length, this.backedBytes - offset));
     if (backed < buffer.length) buffer.slice(backed).zero();
     return backed === 0 ? Promise.resolve() : this.children.backing!.read(offset, buffer.slice(0, backed));
-  }
-
-  private checkInFile({ hostOffset, length }: Mapping): Promise<never> | undefined {
-    const { size, filename: name } = this.data;
-    if (hostOffset + length <= size) return undefined;
-    return Promise.reject(
-      new CorruptImageError({ name }, `it is truncated, and lacks the data at offset ${hostOffset}`),
-    );
   }
 
   private async mapAtHome(offset: number, limit: number): Promise<Mapping> {

@@ -55,6 +55,8 @@ export type ClearMode = 'zero' | 'unmap' | 'discard';
 
 /** No two calls that touch one cluster overlap, counting from `allocate` to its `commit`. */
 export interface FormatWriter {
+  /** Runs before the first change, on any thread: the place to mark the image as modified. It is retried if it fails. */
+  begin?: (() => Promise<void>) | undefined;
   /** For a range whose start is not `writableData`. It may end before the range does. */
   allocate(offset: number, length: number): Promise<Allocation>;
   /** Whether `clear` can, as a rule, leave zeroes in this mode. */
@@ -62,7 +64,7 @@ export interface FormatWriter {
   /** Clears whole granules from `offset` on, and returns how many bytes. After 0, the layer writes zeroes. */
   clear(offset: number, length: number, mode: ClearMode): Promise<number>;
   /** Stores one whole cluster, already compressed. */
-  storeCompressed?(offset: number, stored: IoBuffer): Promise<void>;
+  storeCompressed?: ((offset: number, stored: IoBuffer) => Promise<void>) | undefined;
   /** Makes the tables ready for a disk of at least `size` bytes, and returns the size that it will have. */
   prepareSize?(size: number): Promise<number>;
   /** Records the size, and frees what lies beyond it. */
@@ -84,13 +86,15 @@ export interface FormatHost {
   halt(error: Error): void;
 }
 
-/** Facts that every thread knows. The sizes are powers of two, from 512. */
+/** Facts that every thread knows. The sizes are multiples of 512, and a cluster is whole granules. */
 export interface MappedLayout {
   /** The smallest run that has one mapping. */
   granuleBytes: number;
   /** The unit of allocation and of compression. */
   clusterBytes: number;
-  /** The child that `hostOffset` points into. */
-  dataRole: string;
+  /** The child that `hostOffset` points into, or several as `dataStrideBytes` describes. */
+  dataRole: string | string[];
+  /** Even a cluster that does not shrink is stored compressed, and clusters are stored in the order of their writes. */
+  isStream?: boolean;
   codec?: CodecName;
 }

@@ -117,7 +117,7 @@ class MappedHome implements FormatHost {
 
   private readonly peek = (offset: number, length: number): Mapping | undefined => {
     const mapping = this.format.peek(offset, length);
-    const mustAsk = mapping?.kind === Kind.writableData && this.writer?.haltedBy !== undefined;
+    const mustAsk = mapping?.kind === Kind.writableData && this.writer?.allowsOverwrites === false;
     return mustAsk ? { ...mapping, kind: Kind.data } : mapping;
   };
 }

@@ -18,6 +18,9 @@ export class MappedWriter {
   private readonly locks: ClusterLocks;
   /** Nothing may be allocated from here on. It runs ahead of the size while the disk grows. */
   private limit: number;
+  private hasBegun: boolean;
+  private beginning: Promise<void> | undefined;
+  private lastBatch: Promise<unknown> = Promise.resolve();
 
   constructor(
     private readonly driver: MappedDriver,
@@ -26,6 +29,12 @@ export class MappedWriter {
   ) {
     this.locks = new ClusterLocks(driver.layout.clusterBytes);
     this.limit = getSize(driver.size);
+    this.hasBegun = format.begin === undefined;
+  }
+
+  /** Whether any thread may change data in place without asking. */
+  get allowsOverwrites(): boolean {
+    return this.hasBegun && this.haltedBy === undefined;
   }
 
   async write(offset: number, buffer: IoBuffer): Promise<void> {
@@ -64,7 +73,7 @@ export class MappedWriter {
         `A compressed write must cover whole clusters of ${clusterBytes} bytes.`,
       );
     }
-    const batchBytes = Math.max(clusterBytes, COMPRESSION_BATCH_BYTES);
+    const batchBytes = alignUp(COMPRESSION_BATCH_BYTES, clusterBytes);
     await concurrently(PARALLEL_COMPRESSIONS, async (add) => {
       for (let done = 0; done < buffer.length; done += batchBytes) {
         await add(
@@ -77,6 +86,7 @@ export class MappedWriter {
   async resize(wanted: number): Promise<void> {
     const { driver, format } = this;
     if (this.haltedBy !== undefined) throw this.haltedBy;
+    if (!this.hasBegun) await this.begin();
     const oldSize = getSize(driver.size);
     const size = await format.prepareSize!(wanted);
     this.limit = size;
@@ -97,8 +107,17 @@ export class MappedWriter {
       if (offset + length > alignUp(this.limit, this.driver.layout.clusterBytes)) {
         throw new EngineError('EINVAL', `The disk shrank under a request at offset ${offset}.`);
       }
-      return action();
+      return this.hasBegun ? action() : this.begin().then(action);
     });
+  }
+
+  private begin(): Promise<void> {
+    return (this.beginning ??= this.format.begin!()
+      .then(() => {
+        this.hasBegun = true;
+        this.driver.published.clear();
+      })
+      .finally(() => (this.beginning = undefined)));
   }
 
   /** Allocates and writes what needs new room, and leaves the rest in `inPlace`. */
@@ -200,7 +219,9 @@ export class MappedWriter {
     const { clusterBytes } = layout;
     const paddedBytes = alignUp(data.length, clusterBytes);
     const starts = Array.from({ length: paddedBytes / clusterBytes }, (_, index) => index * clusterBytes);
-    return thread.aio.buffers.borrow(2 * paddedBytes, async (both) => {
+    const spread = layout.isStream ? 2 : 1;
+    const previous = layout.isStream ? this.lastBatch : undefined;
+    const batch = thread.aio.buffers.borrow((1 + spread) * paddedBytes, async (both) => {
       const [input, output] = [both.slice(0, paddedBytes), both.slice(paddedBytes)];
       input.copyFrom(data);
       input.slice(data.length).zero();
@@ -212,13 +233,14 @@ export class MappedWriter {
         pieces: starts.map((start) => ({
           inputStart: start,
           inputLength: clusterBytes,
-          outputStart: start,
-          outputLength: clusterBytes - 1,
+          outputStart: spread * start,
+          outputLength: spread * clusterBytes - 1,
         })),
       });
+      await previous;
       await concurrently(PARALLEL_RUNS, async (add) => {
         for (const [index, start] of starts.entries()) {
-          const stored = output.slice(start, lengths[index]);
+          const stored = output.slice(spread * start, lengths[index]);
           const plain = data.slice(start, Math.min(clusterBytes, data.length - start));
           const at = offset + start;
           await add(
@@ -229,5 +251,7 @@ export class MappedWriter {
         }
       });
     });
+    this.lastBatch = batch.catch(() => undefined);
+    return batch;
   }
 }
