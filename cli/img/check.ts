@@ -85,7 +85,7 @@ const TWO_DECIMALS = new Intl.NumberFormat('en', {
   maximumFractionDigits: 2,
   useGrouping: false,
   roundingMode: 'halfEven',
-} as Intl.NumberFormatOptions);
+});
 
 function percent(part: number, whole: number): string {
   return `${TWO_DECIMALS.format((100 * part) / whole)}%`;

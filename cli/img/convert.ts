@@ -2,7 +2,6 @@ import type { CommonOptions } from '../../actors/images/chain.js';
 import { tasksOf } from '../../actors/images/tasks.js';
 import type { Node } from '../../actors/nodes.js';
 import { EngineError } from '../../config/errors.js';
-import type { BlockdevOptions } from '../../config/schemas/blockdev.js';
 import { alignUp } from '../../engine/block/offsets.js';
 import type { FormatName } from '../../engine/formats/catalog.js';
 import { print } from '../output.js';
@@ -120,7 +119,7 @@ class Conversion {
         file: file.node.name,
         backing: backing?.name,
       };
-      const target = await session.nodes.add(blockdev as BlockdevOptions, { standalone: false });
+      const target = await session.nodes.add(blockdev, { standalone: false });
       await session.hold(target);
       await this.copy(target, { isZero: !keepsOldBytes && !backing, topOnly: backing !== undefined });
       // A format may have more to write when it closes.
