@@ -22,6 +22,8 @@ function startBench(t, flags) {
     mainScript,
     'bench',
     ...tinyRun,
+    '--suites',
+    'raw',
     '--scratch',
     scratch,
     '--output',
