@@ -12,7 +12,7 @@ const Step = { minBytes: MIB, maxBytes: 64 * MIB } as const;
  */
 export class FileSpace {
   /** From here on the file holds only zeroes, until somebody is given that room. */
-  readonly zeroedFrom: number;
+  zeroedFrom: number;
   private readonly originalSize: number;
 
   constructor(private readonly file: BlockNode) {
@@ -31,6 +31,11 @@ export class FileSpace {
     } catch {
       await this.growTo(start, end);
     }
+  }
+
+  /** The room before `end` was written to, and may be handed out again. */
+  soil(end: number): void {
+    this.zeroedFrom = Math.max(this.zeroedFrom, end);
   }
 
   /** Gives back what was provided beyond `usedBytes`. */

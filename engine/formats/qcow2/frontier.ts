@@ -38,6 +38,8 @@ export class Frontier {
     await this.space.provide(start * clusterBytes, plan.end * clusterBytes);
     await refcounts.update({ first: start, count: plan.end - start }, () => 1);
     for (const [position, index] of plan.blocks.entries()) {
+      // After a failure, the next advance starts in the same place.
+      this.space.soil((start + position + 1) * clusterBytes);
       await image.file.write((start + position) * clusterBytes, this.buildBlock(index, start, plan.end));
     }
     // From here on nothing awaits, so a commit sees all of it or none.

@@ -1,0 +1,56 @@
+// Failures and power cuts at single moments, which random runs seldom meet.
+import { readFileSync, writeFileSync } from 'node:fs';
+import { setImmediate } from 'node:timers/promises';
+import test from 'ava';
+import { EngineError } from '../../../../dist/config/errors.js';
+import { qcow2 } from '../../../../dist/engine/formats/qcow2/open.js';
+import { localThread } from '../../../helpers/local-thread.js';
+import { seeded } from '../../../helpers/model.js';
+import { run } from '../../../helpers/process.js';
+import { checkWithQemu, qemuIo, readWithQemu } from '../../../helpers/qcow2.js';
+import { RecordingFile } from '../../../helpers/recording-file.js';
+import { KIB, MIB, scratch } from '../../../helpers/scratch.js';
+
+const SECTOR = 512;
+/** A refcount block covers 32 KiB of the file, and a sector of the refcount table 2 MiB. */
+const SMALL_BLOCKS = 'cluster_size=512,refcount_bits=64';
+
+/** `commands` go to qemu-io first. */
+async function openImage(t, creation, size, ...commands) {
+  const image = scratch(t).path('disk.qcow2');
+  await run('qemu-img', ['create', '-f', 'qcow2', '-o', creation, image, size]);
+  if (commands.length > 0) await qemuIo(image, ...commands);
+  const { buffers, openNode } = localThread(t);
+  const file = new RecordingFile(readFileSync(image), seeded(0));
+  const node = await openNode(qcow2, {}, { file: await openNode(file) });
+  const write = (offset, length, byte) =>
+    buffers.borrow(length, (buffer) => {
+      buffer.bytes().fill(byte);
+      return node.write(offset, buffer);
+    });
+  const save = (bytes = file.bytes) => (writeFileSync(image, bytes), image);
+  const read = (offset, length) =>
+    buffers.borrow(length, (buffer) => node.read(offset, buffer).then(() => Buffer.from(buffer.bytes())));
+  return { file, node, read, write, save };
+}
+
+/** It reaches the file all the same. */
+function failNextWrite(file) {
+  file.write = async (offset, buffer) => {
+    delete file.write;
+    await file.write(offset, buffer);
+    throw new EngineError('EIO', 'injected');
+  };
+}
+
+test('room that a failed allocation wrote to is not taken for zeroes', async (t) => {
+  const { file, node, write, save } = await openImage(t, 'cluster_size=1k,refcount_bits=64', MIB);
+  await write(0, 64 * KIB, 1);
+  // The next thing to be written is a refcount block.
+  failNextWrite(file);
+  await t.throwsAsync(write(64 * KIB, 64 * KIB, 2), { message: 'injected' });
+  await write(64 * KIB + SECTOR, SECTOR, 3);
+  await node.driver.close();
+  const disk = await readWithQemu(save());
+  t.true(disk.subarray(64 * KIB, 64 * KIB + SECTOR).equals(Buffer.alloc(SECTOR)));
+});
