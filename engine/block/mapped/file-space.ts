@@ -46,14 +46,14 @@ export class FileSpace {
 
   private async growTo(start: number, size: number): Promise<void> {
     const { file } = this;
-    const oldSize = file.size;
-    const from = Math.max(start, oldSize);
+    const from = Math.max(start, file.size);
     await file.grow(size);
     try {
       await file.reserve(from, size - from);
     } catch (error) {
       if (hasCode(error, 'ENOTSUP')) return;
-      await file.truncate(oldSize);
+      // Not the old size, which may lie inside a cluster that has been written to since.
+      await file.truncate(from);
       throw error;
     }
   }

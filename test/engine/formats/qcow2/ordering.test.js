@@ -54,3 +54,16 @@ test('room that a failed allocation wrote to is not taken for zeroes', async (t)
   const disk = await readWithQemu(save());
   t.true(disk.subarray(64 * KIB, 64 * KIB + SECTOR).equals(Buffer.alloc(SECTOR)));
 });
+
+test('a full host does not cut off what was written to the last cluster meanwhile', async (t) => {
+  const { file, node, write, save } = await openImage(t, 'extended_l2=on', MIB, 'write 0 2k');
+  file.reserve = async () => {
+    file.reserve = () => Promise.reject(new EngineError('ENOSPC', 'full'));
+    // It needs no new cluster, so it does not wait for the allocation.
+    await write(8 * KIB, 2 * KIB, 5);
+    await file.reserve();
+  };
+  await t.throwsAsync(write(512 * KIB, 2 * KIB, 6), { code: 'ENOSPC' });
+  await node.driver.close();
+  t.true((await readWithQemu(save())).subarray(8 * KIB, 10 * KIB).equals(Buffer.alloc(2 * KIB, 5)));
+});
