@@ -2,7 +2,7 @@ import { EngineError } from '../../../config/errors.js';
 import type { TableChanges } from '../../block/mapped/table-cache.js';
 import { coalesce, concurrently } from '../../concurrency.js';
 import type { Allocator, Release } from './allocator.js';
-import { POINTER_BYTES } from './geometry.js';
+import { POINTER_BYTES, SECTOR_BYTES } from './geometry.js';
 import { writeHeaderFields } from './header.js';
 import type { OpenImage } from './image.js';
 import type { PointerChanges } from './pointer-table.js';
@@ -15,6 +15,7 @@ const Patience = { changesMs: 30_000, releasesMs: 1000 } as const;
 const Backlog = { runs: 16384, bytes: 64 * 1024 * 1024 } as const;
 
 type Write = () => Promise<void>;
+type HeaderGroup = 'refcountTable' | 'sizeAndL1';
 
 /**
  * The only writer of the tables, in an order that leaves at worst leaked clusters whenever the power fails:
@@ -127,13 +128,13 @@ export class Committer {
     this.pendingClusters = 0;
     const blockWrites = this.sliceWrites(refcounts, blocks);
     const laterStages = [
-      this.pointerWrites(refcountTable),
+      ...this.refcountTableStages(refcountTable),
       this.headerWrites('refcountTable', {
         refcountTableOffset: refcounts.pointers.hostOffset,
         refcountTableClusters: image.geometry.clustersFor(refcounts.pointers.entryCount * POINTER_BYTES),
       }),
       // A new L2 table was zeroed or copied when it was made, so its slices and its L1 entry need no order.
-      [...this.sliceWrites(tables, slices), ...this.pointerWrites(l1)],
+      [...this.sliceWrites(tables, slices), ...this.pointerWrites(l1.writes)],
       this.headerWrites('sizeAndL1', {
         size: this.size,
         l1Offset: tables.pointers.hostOffset,
@@ -175,7 +176,22 @@ export class Committer {
     });
   }
 
-  private pointerWrites({ writes }: PointerChanges): Write[] {
+  /** A new refcount block may be counted by an earlier new one, so the table in use changes a sector at a time. */
+  private refcountTableStages({ writes }: PointerChanges): Write[][] {
+    const isInUse = this.refcounts.pointers.hostOffset === this.image.header.refcountTableOffset;
+    if (!isInUse) return [this.pointerWrites(writes)];
+    return writes
+      .flatMap(({ offset, bytes }) =>
+        Array.from({ length: bytes.length / SECTOR_BYTES }, (_, index) => ({
+          offset: offset + index * SECTOR_BYTES,
+          bytes: bytes.subarray(index * SECTOR_BYTES, (index + 1) * SECTOR_BYTES),
+        })),
+      )
+      .sort((a, b) => a.offset - b.offset)
+      .map((sector) => this.pointerWrites([sector]));
+  }
+
+  private pointerWrites(writes: PointerChanges['writes']): Write[] {
     return writes.map(
       ({ offset, bytes }) =>
         () =>
@@ -183,10 +199,12 @@ export class Committer {
     );
   }
 
-  private headerWrites(group: 'refcountTable' | 'sizeAndL1', fields: Record<string, number>): Write[] {
+  private headerWrites(group: HeaderGroup, fields: Record<string, number>): Write[] {
     const { header, file } = this.image;
-    if (Object.entries(fields).every(([name, value]) => header[name as keyof typeof header] === value))
-      return [];
+    const isSame = Object.entries(fields).every(
+      ([name, value]) => header[name as keyof typeof header] === value,
+    );
+    if (isSame) return [];
     return [
       async () => {
         await writeHeaderFields(file, { ...header, ...fields }, group);

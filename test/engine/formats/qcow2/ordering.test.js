@@ -67,3 +67,19 @@ test('a full host does not cut off what was written to the last cluster meanwhil
   await node.driver.close();
   t.true((await readWithQemu(save())).subarray(8 * KIB, 10 * KIB).equals(Buffer.alloc(2 * KIB, 5)));
 });
+
+test('a refcount block is never on record before the block that counts it', async (t) => {
+  const { file, node, write, save } = await openImage(t, SMALL_BLOCKS, 8 * MIB);
+  // By now the table has moved to a place with room for 8 MiB.
+  await write(0, 5 * MIB, 1);
+  await node.flush();
+  const firstFlush = file.flushes.length;
+  await write(5 * MIB, MIB, 2);
+  await node.flush();
+  const random = seeded(1);
+  for (const { finished } of file.flushes.slice(firstFlush + 1, -1)) {
+    for (let cut = 0; cut < 24; cut++)
+      t.regex(await checkWithQemu(save(file.crashAt(finished - 1, random))), /^(clean|leaks)$/);
+  }
+  await node.driver.close();
+});
