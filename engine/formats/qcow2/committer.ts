@@ -33,6 +33,8 @@ export class Committer {
   private pendingClusters = 0;
   /** Releases whose pointers are gone from the disk. */
   private committed: Release[] = [];
+  /** A write of these failed, so the disk may hold either their old values or their new ones. */
+  private readonly doubtful = new Set<HeaderGroup>();
   private timer: NodeJS.Timeout | undefined;
   private timerMs = Infinity;
   private closed = false;
@@ -179,7 +181,7 @@ export class Committer {
   /** A new refcount block may be counted by an earlier new one, so the table in use changes a sector at a time. */
   private refcountTableStages({ writes }: PointerChanges): Write[][] {
     const isInUse = this.refcounts.pointers.hostOffset === this.image.header.refcountTableOffset;
-    if (!isInUse) return [this.pointerWrites(writes)];
+    if (!isInUse && !this.doubtful.has('refcountTable')) return [this.pointerWrites(writes)];
     return writes
       .flatMap(({ offset, bytes }) =>
         Array.from({ length: bytes.length / SECTOR_BYTES }, (_, index) => ({
@@ -204,11 +206,13 @@ export class Committer {
     const isSame = Object.entries(fields).every(
       ([name, value]) => header[name as keyof typeof header] === value,
     );
-    if (isSame) return [];
+    if (isSame && !this.doubtful.has(group)) return [];
     return [
       async () => {
+        this.doubtful.add(group);
         await writeHeaderFields(file, { ...header, ...fields }, group);
         await file.flush();
+        this.doubtful.delete(group);
         Object.assign(header, fields);
       },
     ];

@@ -83,3 +83,13 @@ test('a refcount block is never on record before the block that counts it', asyn
   }
   await node.driver.close();
 });
+
+test('a size that reached the header despite an error is put right by the next flush', async (t) => {
+  const { file, node, write, save } = await openImage(t, 'cluster_size=4k', MIB);
+  failNextWrite(file);
+  await t.throwsAsync(node.truncate(0), { message: 'injected' });
+  await node.truncate(MIB);
+  await write(0, MIB, 1);
+  await node.driver.close();
+  t.true((await readWithQemu(save())).equals(Buffer.alloc(MIB, 1)));
+});
