@@ -1,6 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import test from 'ava';
+import { EngineError } from '../../../../dist/config/errors.js';
 import { qcow2 } from '../../../../dist/engine/formats/qcow2/open.js';
 import { fuseExport, startDaemon, testOnBothTransports } from '../../../helpers/engine.js';
 import { localThread } from '../../../helpers/local-thread.js';
@@ -11,7 +12,7 @@ import { RecordingFile } from '../../../helpers/recording-file.js';
 import { KIB, MIB, scratch } from '../../../helpers/scratch.js';
 
 const SECTOR = 512;
-const CUTS_PER_VARIANT = 90;
+const INJECTED = 'an injected failure';
 
 /** Every sector of the disk is one 32-bit stamp, repeated. */
 function stamped(stamp, length) {
@@ -59,6 +60,41 @@ class History {
   }
 }
 
+/** Fails some requests while `failurePercent` is set. A failed write may have reached the file all the same. */
+class FailingFile extends RecordingFile {
+  failurePercent = 0;
+
+  async read(offset, buffer) {
+    await super.read(offset, buffer);
+    this.mayFail();
+  }
+
+  async change(fields) {
+    this.mayFail();
+    await super.change(fields);
+    if (fields.data) this.mayFail();
+  }
+
+  async reserve() {
+    await this.dawdle();
+    this.mayFail();
+  }
+
+  async flush() {
+    this.mayFail();
+    await super.flush();
+  }
+
+  mayFail() {
+    if (this.random.below(100) < this.failurePercent)
+      throw new EngineError(this.random.pick(['EIO', 'ENOSPC']), INJECTED);
+  }
+}
+
+function tolerateInjected(error) {
+  if (!error.message.includes(INJECTED)) throw error;
+}
+
 /** Four clients make random requests that never overlap, with a flush now and then, while the disk grows. */
 async function work({ node, file, buffers, history, random, operations, finalSize }) {
   const busy = new Set();
@@ -66,8 +102,8 @@ async function work({ node, file, buffers, history, random, operations, finalSiz
   async function timed(event, action) {
     event.begun = ++file.clock;
     event.finished = Infinity;
-    await action();
-    event.finished = ++file.clock;
+    // A request that fails never finishes: it promises nothing, and may yet take effect.
+    await action().then(() => (event.finished = ++file.clock), tolerateInjected);
   }
   function perform(kind, offset, length, stamp) {
     if (kind === 'discard') return node.discard(offset, length);
@@ -79,7 +115,8 @@ async function work({ node, file, buffers, history, random, operations, finalSiz
   }
   async function client() {
     while (operations-- > 0) {
-      if (operations % 60 === 0) await node.grow(Math.min(finalSize, node.size + finalSize / 4));
+      if (operations % 60 === 0)
+        await node.grow(Math.min(finalSize, node.size + finalSize / 4)).catch(tolerateInjected);
       const kind = random.pick([
         'write',
         'write',
@@ -130,61 +167,67 @@ const variants = {
   'compressed clusters with 2-bit refcounts': { creation: 'cluster_size=4k,refcount_bits=2', filled: ['-c'] },
 };
 
-for (const [seed, [name, { creation, finalSize = MIB, options, backed, filled }]] of Object.entries(
-  variants,
-).entries()) {
-  test.serial(
-    `${CUTS_PER_VARIANT} power failures leave at worst leaks, and all flushed data: ${name}`,
-    async (t) => {
-      const files = scratch(t);
-      const [image, old] = [files.path('disk.qcow2'), stamped(7, MIB / 2)];
-      const base = files.file('base.raw', old);
-      if (filled) await run('qemu-img', ['convert', ...filled, '-O', 'qcow2', '-o', creation, base, image]);
-      else
-        await run('qemu-img', [
-          'create',
-          '-f',
-          'qcow2',
-          '-o',
-          creation,
-          ...(backed ? ['-b', base, '-F', 'raw'] : []),
-          image,
-          old.length,
-        ]);
-      if (name.includes('snapshot')) await run('qemu-img', ['snapshot', '-c', 'kept', image]);
+const runs = [
+  { title: 'power failures', cuts: 90, failurePercent: 0 },
+  { title: 'power failures amid failing requests', cuts: 12, failurePercent: 3 },
+].flatMap((run) => Object.entries(variants).map(([name, variant]) => ({ name, ...run, ...variant })));
 
-      const random = seeded(seed);
-      const history = new History(await readWithQemu(image));
-      const { buffers, openNode } = localThread(t);
-      const file = new RecordingFile(readFileSync(image), random);
-      const children = {
-        file: await openNode(file),
-        ...(backed && { backing: await openNode(new RecordingFile(old, random)) }),
-      };
-      const node = await openNode(qcow2, options, children);
-      await work({ node, file, buffers, history, random, finalSize, operations: 400 });
-      await node.driver.close();
-      writeFileSync(image, file.bytes);
-      t.is(await checkWithQemu(image), 'clean');
+for (const [seed, { name, title, cuts, failurePercent, ...variant }] of runs.entries()) {
+  const { creation, finalSize = MIB, options, backed, filled } = variant;
+  test.serial(`${cuts} ${title} leave at worst leaks, and all flushed data: ${name}`, async (t) => {
+    const files = scratch(t);
+    const [image, old] = [files.path('disk.qcow2'), stamped(7, MIB / 2)];
+    const base = files.file('base.raw', old);
+    if (filled) await run('qemu-img', ['convert', ...filled, '-O', 'qcow2', '-o', creation, base, image]);
+    else
+      await run('qemu-img', [
+        'create',
+        '-f',
+        'qcow2',
+        '-o',
+        creation,
+        ...(backed ? ['-b', base, '-F', 'raw'] : []),
+        image,
+        old.length,
+      ]);
+    if (name.includes('snapshot')) await run('qemu-img', ['snapshot', '-c', 'kept', image]);
 
-      for (let cut = 0; cut < CUTS_PER_VARIANT; cut++) {
-        // Most fall just before a flush ends, when the most writes are at stake.
-        const time = cut % 3 === 0 ? random.below(file.clock) : random.pick(file.flushes).finished - 1;
-        const remains = file.crashAt(time, random);
-        writeFileSync(image, remains);
-        const [verdict, disk] = await Promise.all([checkWithQemu(image), readWithQemu(image)]);
-        t.regex(verdict, /^(clean|leaks)$/, `cut ${cut}`);
-        t.is(history.judge(disk, time), undefined, `cut ${cut}`);
-        if (cut % 10 === 0 && name.includes('snapshot'))
-          t.true((await readWithQemu(image, '-l', 'kept')).subarray(0, old.length).equals(old));
-        const reopened = await openNode(qcow2, options, {
-          ...children,
-          file: await openNode(new RecordingFile(remains, random)),
-        });
-        await reopened.driver.close();
-      }
-    },
-  );
+    const random = seeded(seed);
+    const history = new History(await readWithQemu(image));
+    const { buffers, openNode } = localThread(t);
+    const file = new FailingFile(readFileSync(image), random);
+    const children = {
+      file: await openNode(file),
+      ...(backed && { backing: await openNode(new RecordingFile(old, random)) }),
+    };
+    const node = await openNode(qcow2, options, children);
+    file.failurePercent = failurePercent;
+    await work({ node, file, buffers, history, random, finalSize, operations: 400 });
+    file.failurePercent = 0;
+    history.flushes.push({ begun: ++file.clock, finished: Infinity });
+    await node.driver.close();
+    history.flushes.at(-1).finished = ++file.clock;
+    writeFileSync(image, file.bytes);
+    t.regex(await checkWithQemu(image), failurePercent === 0 ? /^clean$/ : /^(clean|leaks)$/);
+    t.is(history.judge(await readWithQemu(image), file.clock), undefined);
+
+    for (let cut = 0; cut < cuts; cut++) {
+      // Most fall just before a flush ends, when the most writes are at stake.
+      const time = cut % 3 === 0 ? random.below(file.clock) : random.pick(file.flushes).finished - 1;
+      const remains = file.crashAt(time, random);
+      writeFileSync(image, remains);
+      const [verdict, disk] = await Promise.all([checkWithQemu(image), readWithQemu(image)]);
+      t.regex(verdict, /^(clean|leaks)$/, `cut ${cut}`);
+      t.is(history.judge(disk, time), undefined, `cut ${cut}`);
+      if (cut % 10 === 0 && name.includes('snapshot'))
+        t.true((await readWithQemu(image, '-l', 'kept')).subarray(0, old.length).equals(old));
+      const reopened = await openNode(qcow2, options, {
+        ...children,
+        file: await openNode(new RecordingFile(remains, random)),
+      });
+      await reopened.driver.close();
+    }
+  });
 }
 
 testOnBothTransports(

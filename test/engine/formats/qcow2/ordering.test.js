@@ -93,3 +93,60 @@ test('a size that reached the header despite an error is put right by the next f
   await node.driver.close();
   t.true((await readWithQemu(save())).equals(Buffer.alloc(MIB, 1)));
 });
+
+test('a power failure while the disk shrinks leaves no holes in it', async (t) => {
+  const { file, node, save } = await openImage(t, 'cluster_size=4k', 64 * KIB, 'write -P 1 0 64k');
+  await node.truncate(32 * KIB);
+  await node.driver.close();
+  for (const { finished } of file.flushes)
+    t.false((await readWithQemu(save(file.crashAt(finished, seeded(0))))).includes(0));
+});
+
+test('a disk that grows shows its new size only once the old tail is gone', async (t) => {
+  const { file, node, save } = await openImage(t, 'cluster_size=4k', 64 * KIB, 'write -P 1 0 64k');
+  await node.truncate(32 * KIB);
+  const firstFlush = file.flushes.length;
+  await node.truncate(64 * KIB);
+  await node.flush();
+  const random = seeded(0);
+  for (const { finished } of file.flushes.slice(firstFlush)) {
+    for (let cut = 0; cut < 8; cut++)
+      t.false((await readWithQemu(save(file.crashAt(finished - 1, random)))).includes(1, 32 * KIB));
+  }
+  await node.driver.close();
+});
+
+test('an external data file is flushed before the tables that lead into it are written', async (t) => {
+  const files = scratch(t);
+  const [image, raw] = [files.path('disk.qcow2'), files.path('data.raw')];
+  await run('qemu-img', ['create', '-f', 'qcow2', '-o', `data_file=${raw}`, image, MIB]);
+  const { buffers, openNode } = localThread(t);
+  const [file, data] = [image, raw].map((path) => new RecordingFile(readFileSync(path), seeded(0)));
+  const node = await openNode(qcow2, {}, { file: await openNode(file), 'data-file': await openNode(data) });
+  await buffers.borrow(SECTOR, (buffer) => node.write(0, buffer));
+  file.write = (offset, buffer) => {
+    t.true(data.flushes.some(({ finished }) => finished < Infinity));
+    return RecordingFile.prototype.write.call(file, offset, buffer);
+  };
+  await node.driver.close();
+});
+
+test('a freed cluster is not reused while a read of it is in flight', async (t) => {
+  const { file, node, write, read } = await openImage(t, 'cluster_size=4k', MIB, 'write -P 1 0 4k');
+  await read(0, SECTOR);
+  let resume;
+  file.read = async (offset, buffer) => {
+    delete file.read;
+    await new Promise((resolve) => (resume = resolve));
+    await file.read(offset, buffer);
+  };
+  const reading = read(0, SECTOR);
+  await node.discard(0, 4 * KIB);
+  const flushing = node.flush();
+  for (let turn = 0; turn < 200; turn++) await setImmediate();
+  await write(4 * KIB, 4 * KIB, 2);
+  resume();
+  t.deepEqual(await reading, Buffer.alloc(SECTOR, 1));
+  await flushing;
+  await node.driver.close();
+});
