@@ -178,12 +178,17 @@ export class MappedWriter {
 
   private async clearRange(start: number, end: number, mode: ClearMode): Promise<void> {
     const { granuleBytes, clusterBytes } = this.driver.layout;
-    const wholeEnd = end === this.limit ? alignUp(end, clusterBytes) : alignDown(end, granuleBytes);
+    const wholeEnd = (): number =>
+      end === this.limit ? alignUp(end, clusterBytes) : alignDown(end, granuleBytes);
     for (let at = start; at < end;) {
-      const isWhole = at % granuleBytes === 0 && at < wholeEnd;
-      const cleared = isWhole
-        ? await this.locked(at, wholeEnd - at, () => this.format.clear(at, wholeEnd - at, mode))
-        : 0;
+      const length = wholeEnd() - at;
+      const isWhole = at % granuleBytes === 0 && length > 0;
+      const clear = async (): Promise<number> => {
+        // The disk may have grown meanwhile, and then the rest of its last cluster is not ours to clear.
+        const rest = Math.min(length, wholeEnd() - at);
+        return rest > 0 ? this.format.clear(at, rest, mode) : 0;
+      };
+      const cleared = isWhole ? await this.locked(at, length, clear) : 0;
       const next =
         cleared > 0 ? at + cleared : Math.min(end, alignUp(at + 1, isWhole ? clusterBytes : granuleBytes));
       if (cleared === 0 && mode !== 'discard')

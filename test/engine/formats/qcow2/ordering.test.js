@@ -150,3 +150,19 @@ test('a freed cluster is not reused while a read of it is in flight', async (t) 
   await flushing;
   await node.driver.close();
 });
+
+test('zeroing up to the end spares what is written beyond it while the disk grows', async (t) => {
+  const size = 4 * MIB + SECTOR;
+  const { file, node, write, read } = await openImage(t, 'cluster_size=4k', size, 'write 0 4k');
+  await write(4 * MIB, SECTOR, 1);
+  // The zeroing starts by reading the first L2 table, with no lock held.
+  file.read = async (offset, buffer) => {
+    delete file.read;
+    await file.read(offset, buffer);
+    await node.grow(5 * MIB);
+    await write(size, SECTOR, 2);
+  };
+  await node.writeZeroes(SECTOR, size - SECTOR, { mayUnmap: true });
+  t.deepEqual(await read(size, SECTOR), Buffer.alloc(SECTOR, 2));
+  await node.driver.close();
+});
