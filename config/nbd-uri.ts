@@ -3,6 +3,9 @@ import { quote } from './input.js';
 import type { SocketAddress } from './schemas/socket.js';
 
 const DEFAULT_PORT = '10809';
+/** `URL` refuses a user without a host, drops the dots of an export's name, and reads a plus sign as a space. */
+const URI =
+  /^(?<scheme>[^:]+):\/\/(?:(?<user>[^@/?]*)@)?(?<host>\[[^\]]*\]|[^:/?]*)(?::(?<port>\d*))?(?:\/(?<name>[^?]*))?(?:\?(?<query>.*))?$/;
 const TLS_PARAMETERS = ['tls-certificates', 'tls-psk-file', 'tls-hostname', 'tls-verify-peer'];
 
 export interface NbdUri {
@@ -39,44 +42,46 @@ export function parseNbdUri(text: string): NbdUri {
 }
 
 function parse(text: string): NbdUri {
-  if (!isNbdUri(text)) throw invalid('it has the wrong scheme');
-  const url = new URL(text);
-  const [isSecure, isUnix] = [url.protocol.startsWith('nbds'), url.protocol.endsWith('+unix:')];
-  const parameters = readParameters(url.search, [
+  const parts = isNbdUri(text) ? URI.exec(text)?.groups : undefined;
+  if (parts === undefined) throw invalid('it is malformed');
+  const { scheme = '', user = '', host = '', port = '', name = '', query = '' } = parts;
+  const [isSecure, isUnix] = [scheme.startsWith('nbds'), scheme.endsWith('+unix')];
+  const parameters = readParameters(query, [
     ...(isUnix ? ['socket'] : []),
     ...(isSecure ? TLS_PARAMETERS : []),
   ]);
   const path = parameters.get('socket');
   if (isUnix && !path) throw invalid('it has no socket');
-  if (isUnix && url.host !== '') throw invalid('a unix socket has no host');
-  const host = decodeURIComponent(url.hostname).replace(/^\[(.*)\]$/, '$1') || 'localhost';
+  if (isUnix && host + port !== '') throw invalid('a unix socket has no host');
   const tls = {
     certificates: parameters.get('tls-certificates'),
     keyFile: parameters.get('tls-psk-file'),
-    username: decodeURIComponent(url.username) || undefined,
+    username: decode(user) || undefined,
     hostname: parameters.get('tls-hostname'),
     verifyPeer: !['false', 'off', 'no', '0'].includes(parameters.get('tls-verify-peer') ?? ''),
   };
+  const inet = { host: decode(host).replace(/^\[(.*)\]$/, '$1') || 'localhost', port: port || DEFAULT_PORT };
   return {
-    address:
-      path === undefined ? { type: 'inet', host, port: url.port || DEFAULT_PORT } : { type: 'unix', path },
-    // From the text, because `URL` takes an export's name for a path and drops its dots.
-    exportName: decodeURIComponent(/^[^/]*\/\/[^/?#]*\/([^?#]*)/.exec(text)?.[1] ?? ''),
+    address: path === undefined ? { type: 'inet', ...inet } : { type: 'unix', path },
+    exportName: decode(name),
     tls: isSecure ? tls : undefined,
   };
 }
 
-/** Not `URLSearchParams`, which would turn a plus sign in a path into a space. */
-function readParameters(search: string, known: string[]): Map<string, string> {
+function readParameters(query: string, known: string[]): Map<string, string> {
   const parameters = new Map<string, string>();
-  for (const pair of search.slice(1).split('&').filter(Boolean)) {
-    const [key = '', ...value] = pair.split('=').map(decodeURIComponent);
+  for (const pair of query.split('&').filter(Boolean)) {
+    const [key = '', ...value] = pair.split('=').map(decode);
     if (!known.includes(key)) throw invalid(`its scheme has no parameter ${quote(key)}`);
     parameters.set(key, value.join('='));
   }
-  if ([...parameters.values()].some((value) => value.includes('\0')))
-    throw invalid('it holds a NUL character');
   return parameters;
+}
+
+function decode(part: string): string {
+  const text = decodeURIComponent(part);
+  if (text.includes('\0')) throw invalid('it holds a NUL character');
+  return text;
 }
 
 function invalid(problem: string): EngineError {

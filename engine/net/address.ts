@@ -12,6 +12,7 @@ const UNIX_SEND_BUFFER_BYTES = 2 * 1024 * 1024;
 /** With the kernel's nine probes, a peer that vanished is noticed after two and a half minutes. */
 const KeepAlive = { idleSeconds: 60, intervalSeconds: 10 } as const;
 const MAX_PORT = 65535;
+const MAX_PATH_BYTES = 107;
 
 /** An address as the kernel takes it. `name` is a path or a numeric host. */
 export interface Endpoint {
@@ -28,7 +29,7 @@ export function describeAddress(address: SocketAddress): string {
 
 /** An empty host stands for every interface. */
 export async function resolveAddress(address: Exclude<SocketAddress, { type: 'fd' }>): Promise<Endpoint[]> {
-  if (address.type === 'unix') return [{ family: Family.unix, name: address.path, port: 0 }];
+  if (address.type === 'unix') return [{ family: Family.unix, name: shortenPath(address.path), port: 0 }];
   const { host, port, ipv4, ipv6 } = address;
   if (!/^\d+$/.test(port) || Number(port) > MAX_PORT) {
     throw new EngineError('EINVAL', `the port must be a number up to ${MAX_PORT}`);
@@ -40,6 +41,15 @@ export async function resolveAddress(address: Exclude<SocketAddress, { type: 'fd
     .filter(({ family }) => allowed[family]);
   if (endpoints.length > 0) return endpoints;
   throw new EngineError('EADDRNOTAVAIL', 'the host has no address that the options ipv4 and ipv6 allow');
+}
+
+/** A configuration's paths are absolute, which can make a short relative one too long for a socket. */
+function shortenPath(path: string): string {
+  if (Buffer.byteLength(path) <= MAX_PATH_BYTES) return path;
+  const here = `${process.cwd()}/`;
+  const name = path.startsWith(here) ? path.slice(here.length) : path;
+  if (Buffer.byteLength(name) <= MAX_PATH_BYTES) return name;
+  throw new EngineError('ENAMETOOLONG', `a socket's path can have ${MAX_PATH_BYTES} bytes at most`);
 }
 
 async function resolveHost(host: string): Promise<string[]> {

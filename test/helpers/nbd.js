@@ -35,14 +35,22 @@ export async function serveOverNbd(t, contents, { server, exported, config, star
   return { files, image, socket, engine, uri: unixUri(socket) };
 }
 
-export function startNbdkit(t, socket, args) {
+export async function startNbdkit(t, socket, args) {
   const pidfile = scratch(t).path('nbdkit.pid');
-  return startServer(t, ['nbdkit', '--foreground', '--unix', socket, '--pidfile', pidfile, ...args], pidfile);
+  const command = ['nbdkit', '--foreground', '--unix', socket, '--pidfile', pidfile, ...args];
+  const server = await startServer(t, command, pidfile);
+  // Asked politely, it waits for its idle clients to leave.
+  t.teardown(() => server.stop('SIGKILL'));
+  return server;
 }
 
 export function startQemuNbd(t, socket, args) {
   const pidfile = scratch(t).path('qemu-nbd.pid');
-  return startServer(t, ['qemu-nbd', '--persistent', '--socket', socket, '--pid-file', pidfile, ...args], pidfile);
+  return startServer(
+    t,
+    ['qemu-nbd', '--persistent', '--socket', socket, '--pid-file', pidfile, ...args],
+    pidfile,
+  );
 }
 
 /** Runs Python with libnbd. `connect()` gives a handle on `uri` that leaves all checks to the server. */
@@ -71,7 +79,14 @@ def status(h, length, offset, flags=0):
 
 export function requestBytes(type, offset, length, { flags = 0, cookie = 1n, extended = false } = {}) {
   const magic = u32(extended ? 0x21e41c71 : 0x25609513);
-  return Buffer.concat([magic, u16(flags), u16(type), u64(cookie), u64(offset), (extended ? u64 : u32)(length)]);
+  return Buffer.concat([
+    magic,
+    u16(flags),
+    u16(type),
+    u64(cookie),
+    u64(offset),
+    (extended ? u64 : u32)(length),
+  ]);
 }
 
 /** One end of a connection that is driven byte by byte, for what no real peer will say. */

@@ -15,7 +15,10 @@ function nbdNode(socket, options) {
 
 /** The node from two threads, neither of which is its home. */
 async function openRemote(t, socket, options) {
-  const engine = await startEngine(t, { objects: iothreads('a', 'b'), blockdevs: [nbdNode(socket, options)] });
+  const engine = await startEngine(t, {
+    objects: iothreads('a', 'b'),
+    blockdevs: [nbdNode(socket, options)],
+  });
   return Promise.all(['a', 'b'].map((iothread) => engine.open('disk', { iothread })));
 }
 
@@ -28,8 +31,8 @@ const strictBlocks = ['blocksize-minimum=4096', 'blocksize-maximum=65536', 'bloc
 const servers = {
   nbdkit: (t, socket, image) => startNbdkit(t, socket, ['file', image]),
   'nbdkit with simple replies': (t, socket, image) => startNbdkit(t, socket, ['--no-sr', 'file', image]),
-  'nbdkit without options': (t, socket, image) => startNbdkit(t, socket, ['--mask-handshake=0', 'file', image]),
-  'an oldstyle nbdkit': (t, socket, image) => startNbdkit(t, socket, ['--oldstyle', 'file', image]),
+  'nbdkit without options': (t, socket, image) =>
+    startNbdkit(t, socket, ['--mask-handshake=0', 'file', image]),
   'nbdkit with strict block sizes': (t, socket, image) =>
     startNbdkit(t, socket, ['--filter=blocksize-policy', 'file', image, ...strictBlocks]),
   'qemu-nbd': (t, socket, image) => startQemuNbd(t, socket, ['-f', 'raw', '--discard=unmap', image]),
@@ -59,9 +62,22 @@ for (const title of ['nbdkit', 'qemu-nbd', 'the engine, with extended headers'])
     const exports = [{ type: 'nbd', id: 'disk', image: unixUri(socket, '') }];
     const { uri } = await serveOverNbd(t, 0, { config: { blockdevs: [], exports } });
     const map = JSON.parse(await run('nbdinfo', ['--map', '--json', uri]));
-    t.deepEqual(map.map(({ length, type }) => [length, type]), [[2 * MIB, 0], [2 * MIB, 3]]);
+    t.deepEqual(
+      map.map(({ length, type }) => [length, type]),
+      [
+        [2 * MIB, 0],
+        [2 * MIB, 3],
+      ],
+    );
   });
 }
+
+test.serial('an oldstyle server can be read', async (t) => {
+  const { image, socket } = prepare(t);
+  await startNbdkit(t, socket, ['--oldstyle', 'file', image]);
+  const [disk] = await openRemote(t, socket, { 'read-only': true });
+  t.true((await disk.read(0, contents.length)).equals(contents));
+});
 
 test.serial('a read-only node reads over a connection for each thread', async (t) => {
   const { files, image, socket } = prepare(t);
@@ -84,20 +100,23 @@ async function crash(t, title, server, { socket, image }, flushed) {
 }
 
 for (const title of ['nbdkit', 'qemu-nbd']) {
-  test.serial(`with reconnect-delay, requests outlast a crash of ${title} and no write is lost`, async (t) => {
-    const paths = prepare(t);
-    const server = await servers[title](t, paths.socket, paths.image);
-    const [disk] = await openRemote(t, paths.socket, { 'reconnect-delay': 60 });
-    await disk.write(0, Buffer.alloc(8192, 1));
-    await disk.writeZeroes(4096, 8192);
-    const restart = await crash(t, title, server, paths, contents);
-    const reading = disk.read(0, MIB);
-    await restart();
-    const expected = Buffer.from(contents).fill(1, 0, 4096).fill(0, 4096, 12288);
-    t.true((await reading).equals(expected.subarray(0, MIB)));
-    await disk.flush();
-    t.true(readFileSync(paths.image).equals(expected));
-  });
+  test.serial(
+    `with reconnect-delay, requests outlast a crash of ${title} and no write is lost`,
+    async (t) => {
+      const paths = prepare(t);
+      const server = await servers[title](t, paths.socket, paths.image);
+      const [disk] = await openRemote(t, paths.socket, { 'reconnect-delay': 60 });
+      await disk.write(0, Buffer.alloc(8192, 1));
+      await disk.writeZeroes(4096, 8192);
+      const restart = await crash(t, title, server, paths, contents);
+      const reading = disk.read(0, MIB);
+      await restart();
+      const expected = Buffer.from(contents).fill(1, 0, 4096).fill(0, 4096, 12288);
+      t.true((await reading).equals(expected.subarray(0, MIB)));
+      await disk.flush();
+      t.true(readFileSync(paths.image).equals(expected));
+    },
+  );
 }
 
 test.serial('without reconnect-delay, requests fail meanwhile and a flush reports lost writes', async (t) => {
@@ -123,7 +142,9 @@ test.serial('a server that comes back with another disk is not used', async (t) 
   const paths = prepare(t);
   const server = await servers.nbdkit(t, paths.socket, paths.image);
   const [disk] = await openRemote(t, paths.socket, { 'reconnect-delay': 1 });
-  await (await crash(t, 'nbdkit', server, paths, Buffer.alloc(MIB)))();
+  await (
+    await crash(t, 'nbdkit', server, paths, Buffer.alloc(MIB))
+  )();
   await t.throwsAsync(disk.read(0, 512), { message: /have changed/ });
 });
 
@@ -138,7 +159,9 @@ test.serial("a server's errors reach the caller, and open-timeout waits for a la
 });
 
 test.serial('an engine can open its own export', async (t) => {
-  const { engine, socket } = await serveOverNbd(t, contents, { config: { exports: [nbdExport({ name: '' })] } });
+  const { engine, socket } = await serveOverNbd(t, contents, {
+    config: { exports: [nbdExport({ name: '' })] },
+  });
   await engine.execute('blockdev-add', nbdNode(socket, { 'node-name': 'loop' }));
   const disk = await engine.open('loop');
   await disk.write(1, Buffer.from('loop'));

@@ -38,9 +38,21 @@ test.serial('nbdcopy, qemu-img and qemu-io read and write an export', async (t) 
   const { files, image, uri } = await serveOverNbd(t, contents.length);
   await run('nbdcopy', ['--connections=4', '--threads=4', files.file('source', contents), uri]);
   t.true(readFileSync(image).equals(contents));
-  await run('qemu-io', ['-f', 'raw', uri, '-c', 'write -P 7 3 70001', '-c', 'write -z -u 1M 2M', '-c', 'flush']);
+  await run('qemu-io', [
+    '-f',
+    'raw',
+    uri,
+    '-c',
+    'write -P 7 3 70001',
+    '-c',
+    'write -z -u 1M 2M',
+    '-c',
+    'flush',
+  ]);
   await run('qemu-img', ['convert', '-f', 'raw', uri, files.path('copy')]);
-  const expected = Buffer.from(contents).fill(7, 3, 70004).fill(0, MIB, 3 * MIB);
+  const expected = Buffer.from(contents)
+    .fill(7, 3, 70004)
+    .fill(0, MIB, 3 * MIB);
   t.true(readFileSync(files.path('copy')).equals(expected));
 });
 
@@ -48,22 +60,29 @@ for (const [title, wrapper] of [
   ['on io_uring', []],
   ['where io_uring is refused', withoutIoUring],
 ]) {
-  test.serial(`fio verifies what two connections write, and the largest requests work, ${title}`, async (t) => {
-    const start = (t, config) => startDaemon(t, config, { wrapper });
-    const { uri, engine, socket } = await serveOverNbd(t, 32 * MIB, { start });
-    await verifyOverNbd(uri, 16 * MIB);
-    const script = 'h = connect(); d = os.urandom(32 << 20); h.pwrite(d, 0); report(same=h.pread(32 << 20, 0) == d)';
-    t.deepEqual(await withLibnbd(uri, script), { same: true });
-    t.like(await engine.stop(), { code: 0 });
-    t.false(existsSync(socket));
-  });
+  test.serial(
+    `fio verifies what two connections write, and the largest requests work, ${title}`,
+    async (t) => {
+      const start = (t, config) => startDaemon(t, config, { wrapper });
+      const { uri, engine, socket } = await serveOverNbd(t, 32 * MIB, { start });
+      await verifyOverNbd(uri, 16 * MIB);
+      const script =
+        'h = connect(); d = os.urandom(32 << 20); h.pwrite(d, 0); report(same=h.pread(32 << 20, 0) == d)';
+      t.deepEqual(await withLibnbd(uri, script), { same: true });
+      t.like(await engine.stop(), { code: 0 });
+      t.false(existsSync(socket));
+    },
+  );
 }
 
 for (const host of ['127.0.0.1', '::1', 'localhost']) {
   test.serial(`the server listens on ${host} without a warning`, async (t) => {
     const port = await freePort();
     const { engine } = await serveOverNbd(t, MIB, { server: { addr: { type: 'inet', host, port } } });
-    t.is(await run('nbdinfo', ['--size', `nbd://${host === '::1' ? '[::1]' : host}:${port}/disk`]), `${MIB}\n`);
+    t.is(
+      await run('nbdinfo', ['--size', `nbd://${host === '::1' ? '[::1]' : host}:${port}/disk`]),
+      `${MIB}\n`,
+    );
     t.notRegex(engine.logged.join(), /beyond loopback/);
   });
 }
@@ -73,7 +92,8 @@ test.serial('the server listens on an inherited descriptor', async (t) => {
   const listen = `import os, socket, sys
 s = socket.socket(socket.AF_UNIX); s.bind(sys.argv[1]); s.listen(); os.dup2(s.fileno(), 9)
 os.execv(sys.argv[2], sys.argv[2:])`;
-  const start = (t, config) => startDaemon(t, config, { wrapper: ['/usr/bin/python3', '-c', listen, socket] });
+  const start = (t, config) =>
+    startDaemon(t, config, { wrapper: ['/usr/bin/python3', '-c', listen, socket] });
   await serveOverNbd(t, MIB, { start, server: { addr: { type: 'fd', str: '9' } } });
   t.is(await run('nbdinfo', ['--size', unixUri(socket)]), `${MIB}\n`);
 });
@@ -103,7 +123,11 @@ test.serial('zeroes read as zeroes with and without NO_HOLE, and leave a hole on
   const [data, hole] = [1, 2];
   t.deepEqual(found, {
     zero: true,
-    sparse: [[0, MIB, data], [MIB, MIB, hole], [2 * MIB, MIB, data]],
+    sparse: [
+      [0, MIB, data],
+      [MIB, MIB, hole],
+      [2 * MIB, MIB, data],
+    ],
     whole: [[0, 3 * MIB, data]],
     all: { 'base:allocation': [MIB, 0, MIB, 3, MIB, 0] },
     one: { 'base:allocation': [MIB, 0] },
@@ -133,7 +157,10 @@ test.serial('allocation depth tells which image of a chain has each range', asyn
 
 test.serial('zeroing 1 TiB of an empty qcow2 hardly grows the file', async (t) => {
   const { uri, image, engine } = await serveQcow2(t, scratch(t), ['1T']);
-  await withLibnbd(uri, `h = connect()\nfor index in range(512): h.zero(${2 * GIB}, index * ${2 * GIB})\nh.flush()`);
+  await withLibnbd(
+    uri,
+    `h = connect()\nfor index in range(512): h.zero(${2 * GIB}, index * ${2 * GIB})\nh.flush()`,
+  );
   await engine.close();
   t.true(statSync(image).size < 4 * MIB);
   await run('qemu-img', ['check', image]);
@@ -173,12 +200,15 @@ test.serial('a node that is exported over FUSE and NBD shows each the writes of 
   t.deepEqual(await withLibnbd(unixUri(socket), script), { fuse: 'nbdfuse', nbd: 'nbdfuse' });
 });
 
-test.serial('exports on named IOThreads serve while the embedding program blocks its main thread', async (t) => {
-  const { uri } = await serveOverNbd(t, contents, {
-    exported: { iothread: ['a', 'b'] },
-    config: { objects: iothreads('a', 'b') },
-  });
-  for (let client = 0; client < 3; client++) {
-    t.true(execFileSync('nbdcopy', [uri, '-'], { maxBuffer: 8 * MIB, timeout: 30_000 }).equals(contents));
-  }
-});
+test.serial(
+  'exports on named IOThreads serve while the embedding program blocks its main thread',
+  async (t) => {
+    const { uri } = await serveOverNbd(t, contents, {
+      exported: { iothread: ['a', 'b'] },
+      config: { objects: iothreads('a', 'b') },
+    });
+    for (let client = 0; client < 3; client++) {
+      t.true(execFileSync('nbdcopy', [uri, '-'], { maxBuffer: 8 * MIB, timeout: 30_000 }).equals(contents));
+    }
+  },
+);

@@ -3,6 +3,7 @@ import type { BufferPool } from '../../aio/buffer-pool.js';
 import type { IoBuffer } from '../../aio/buffer.js';
 import type { Stream } from '../../aio/stream.js';
 import type { Backend } from '../../block/backend.js';
+import { TracePoint, tracer } from '../../monitoring/trace.js';
 import {
   Command,
   CommandFlag,
@@ -18,7 +19,14 @@ import type { Terms } from './catalog.js';
 import { PIECE_BYTES, RangeCommands } from './commands.js';
 import type { MetaContext } from './contexts.js';
 import { Replies } from './replies.js';
-import { hasFlag, parseRequest, type Refusal, type Request, screenRequest } from './request.js';
+import {
+  describeRequest,
+  hasFlag,
+  parseRequest,
+  type Refusal,
+  type Request,
+  screenRequest,
+} from './request.js';
 
 /** A request counts from its header until its reply has been sent. */
 const MAX_REQUESTS = 128;
@@ -55,7 +63,7 @@ export class Connection {
     this.pool = aio.buffers;
     this.inbox = new Inbox(stream, this.pool);
     this.outbox = new Outbox(stream, aio);
-    this.replies = new Replies(this.outbox, terms.mode);
+    this.replies = new Replies(this.outbox, terms.mode, this.backend.node.name);
     this.commands = new RangeCommands(this.backend, this.pool, this.replies, contexts, terms.contextChoice);
   }
 
@@ -85,6 +93,9 @@ export class Connection {
     for (;;) {
       if (inbox.length < headerBytes) await inbox.fill(headerBytes);
       const request = parseRequest(inbox.take(headerBytes), terms.mode);
+      if (tracer.isOn(TracePoint.nbd_request)) {
+        tracer.record('nbd_request', describeRequest(request, this.backend.node.name));
+      }
       if (request.type === Command.disconnect) return;
       const refusal = screenRequest(request, terms, this.backend.writable);
       const costBytes = refusal === undefined ? costOf(request) : 0;

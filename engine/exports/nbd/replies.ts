@@ -1,4 +1,5 @@
 import type { IoBuffer } from '../../aio/buffer.js';
+import { TracePoint, tracer } from '../../monitoring/trace.js';
 import { setU16, setU32, setU64 } from '../../nbd/big-endian.js';
 import {
   Chunk,
@@ -18,7 +19,7 @@ import {
 } from '../../nbd/protocol.js';
 import type { Outbox } from '../../net/outbox.js';
 import type { ContextExtent } from './contexts.js';
-import type { Request } from './request.js';
+import { describeRequest, type Request } from './request.js';
 
 /** A read is searched for zeroes in steps of this size. Smaller holes would cost more in chunks than they save. */
 const HOLE_STEP_BYTES = 16 * 1024;
@@ -28,6 +29,7 @@ export class Replies {
   constructor(
     private readonly outbox: Outbox,
     private readonly mode: number,
+    private readonly nodeName: string,
   ) {}
 
   /** Ends a request that has nothing more to say. */
@@ -42,6 +44,7 @@ export class Replies {
       this.simple(request, error);
       return;
     }
+    this.trace(request, error);
     const payload = this.chunk(request, Chunk.error, true, ErrorChunk.size + text.length);
     setU32(payload, ErrorChunk.error, error);
     setU16(payload, ErrorChunk.textLength, text.length);
@@ -108,7 +111,14 @@ export class Replies {
     setU64(payload, DataChunk.offset, offset);
   }
 
+  private trace(request: Request, error: number): void {
+    if (tracer.isOn(TracePoint.nbd_reply)) {
+      tracer.record('nbd_reply', { ...describeRequest(request, this.nodeName), error });
+    }
+  }
+
   private simple(request: Request, error: number): void {
+    this.trace(request, error);
     const header = this.start(request, Magic.simpleReply, HeaderBytes.simpleReply);
     setU32(header, SIMPLE_REPLY_ERROR_OFFSET, error);
   }
@@ -116,6 +126,7 @@ export class Replies {
   /** Returns the `ownBytes` that follow the header. `addedBytes` more are the caller's to add. */
   private chunk(request: Request, type: number, isLast: boolean, ownBytes: number, addedBytes = 0): IoBuffer {
     const isExtended = this.mode === Mode.extended;
+    if (isLast && type !== Chunk.error) this.trace(request, 0);
     const headerBytes = isExtended ? HeaderBytes.extended : HeaderBytes.structuredReply;
     const magic = isExtended ? Magic.extendedReply : Magic.structuredReply;
     const header = this.start(request, magic, headerBytes + ownBytes);

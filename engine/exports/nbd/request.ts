@@ -1,3 +1,4 @@
+import type { LogFields } from '../../../config/logger.js';
 import type { IoBuffer } from '../../aio/buffer.js';
 import { getU16, getU32, getU64 } from '../../nbd/big-endian.js';
 import { protocolError } from '../../nbd/messages.js';
@@ -101,4 +102,8 @@ function allowedFlags(type: number, mode: number): number {
 
 export function hasFlag({ flags }: Request, flag: number): boolean {
   return (flags & flag) !== 0;
+}
+
+export function describeRequest({ type, offset, length }: Request, node: string): LogFields {
+  return { node, operation: Object.keys(Command)[type] ?? type, offset, length };
 }

@@ -2,7 +2,14 @@ import { existsSync, readFileSync } from 'node:fs';
 import test from 'ava';
 import { isLocalHost } from '../../../../dist/engine/net/address.js';
 import { CLI, rawNode, startDaemon, startEngine } from '../../../helpers/engine.js';
-import { nbdExport, RawPeer, requestBytes, serveOverNbd, unixAddress, unixUri } from '../../../helpers/nbd.js';
+import {
+  nbdExport,
+  RawPeer,
+  requestBytes,
+  serveOverNbd,
+  unixAddress,
+  unixUri,
+} from '../../../helpers/nbd.js';
 import { attempt, eventually, run } from '../../../helpers/process.js';
 import { MIB, scratch } from '../../../helpers/scratch.js';
 
@@ -18,7 +25,9 @@ test.serial('QMP starts and stops the server, and adds and removes its exports',
     await t.throwsAsync(start(), { message: /already running/ });
     await engine.execute('nbd-server-add', { device: 'disk', writable: true });
     await engine.execute('nbd-server-add', { device: 'disk', name: 'second' });
-    await t.throwsAsync(engine.execute('block-export-add', nbdExport()), { message: /already has an export named/ });
+    await t.throwsAsync(engine.execute('block-export-add', nbdExport()), {
+      message: /already has an export named/,
+    });
     await engine.execute('nbd-server-remove', { name: 'second' });
     t.not((await attempt('nbdinfo', [unixUri(path, 'second')])).code, 0);
     const peers = [await RawPeer.ready(t, path), await RawPeer.greeted(t, path)];
@@ -62,7 +71,10 @@ test.serial('a configuration that cannot be served is refused with the reason', 
   const blockdevs = [{ driver: 'null-co', 'node-name': 'disk' }];
   await refuses({ blockdevs, exports: [nbdExport()] }, /needs an NBD server/);
   await refuses({ 'nbd-server': { addr: { type: 'fd', str: '4000' } } }, /listening stream socket/);
-  await refuses({ 'nbd-server': { addr: { type: 'inet', host: '127.0.0.1', port: '70000' } } }, /up to 65535/);
+  await refuses(
+    { 'nbd-server': { addr: { type: 'inet', host: '127.0.0.1', port: '70000' } } },
+    /up to 65535/,
+  );
 });
 
 test.serial('listening beyond loopback without TLS logs a warning', async (t) => {
@@ -75,7 +87,9 @@ test.serial('listening beyond loopback without TLS logs a warning', async (t) =>
 });
 
 test.serial('nbd-list shows the exports as text and as JSON', async (t) => {
-  const { socket } = await serveOverNbd(t, MIB, { exported: { description: 'a\u001b[2Jb', writable: false } });
+  const { socket } = await serveOverNbd(t, MIB, {
+    exported: { description: 'a\u001b[2Jb', writable: false },
+  });
   const list = (...args) => attempt(process.execPath, [CLI, 'nbd-list', ...args]);
   t.like(JSON.parse((await list(unixUri(socket, ''), '--json')).stdout).exports[0], {
     name: 'disk',
@@ -84,7 +98,10 @@ test.serial('nbd-list shows the exports as text and as JSON', async (t) => {
     'block-sizes': { minimum: 1, preferred: 4096, maximum: 32 * MIB },
     contexts: ['base:allocation'],
   });
-  t.regex((await list(unixUri(socket))).stdout, /export "disk"\n +description: a\\x1b\[2Jb\n +size: +1048576 bytes/);
+  t.regex(
+    (await list(unixUri(socket))).stdout,
+    /export "disk"\n +description: a\\x1b\[2Jb\n +size: +1048576 bytes/,
+  );
   const missing = await list(unixUri(socket, 'other'));
   t.is(missing.code, 1);
   t.regex(missing.stderr, /no such export/);

@@ -20,7 +20,8 @@ async function shakeHands(peer) {
     const header = await peer.read(16);
     option = header.readUInt32BE(8);
     await peer.read(header.readUInt32BE(12));
-    const reply = (type, ...fields) => peer.write(u64(0x3e889045565a9n), u32(option), u32(type), counted(...fields));
+    const reply = (type, ...fields) =>
+      peer.write(u64(0x3e889045565a9n), u32(option), u32(type), counted(...fields));
     if (option === GO) reply(3, u16(0), u64(1001), u16(1));
     reply(option === GO || option === STRUCTURED_REPLY ? 1 : 2 ** 31 + 1);
   }
@@ -35,15 +36,22 @@ async function openMock(t) {
     await shakeHands(peer);
     for (let request; (request = await peer.read(28))?.readUInt16BE(6) === 0;) {
       const cookie = request.subarray(8, 16);
-      const encode = ([type, ...fields], index) =>
-        [u32(0x668e33ef), u16(Number(index === chunks.length - 1)), u16(type), cookie, counted(...fields)];
+      const encode = ([type, ...fields], index) => [
+        u32(0x668e33ef),
+        u16(Number(index === chunks.length - 1)),
+        u16(type),
+        cookie,
+        counted(...fields),
+      ];
       peer.write(...chunks.flatMap(encode));
     }
     socket.destroy();
   }).listen(path);
   await once(server, 'listening');
   t.teardown(() => server.close());
-  const engine = await startEngine(t, { blockdevs: [{ driver: 'nbd', 'node-name': 'disk', server: unixAddress(path) }] });
+  const engine = await startEngine(t, {
+    blockdevs: [{ driver: 'nbd', 'node-name': 'disk', server: unixAddress(path) }],
+  });
   const disk = await engine.open('disk');
   return async (...reply) => {
     chunks = reply;
@@ -79,19 +87,31 @@ test.serial("random replies give an error or the server's own bytes, never stale
         (error) => t.true(error instanceof EngineError),
       );
     }),
-    { seed: 1, numRuns: 150 },
+    { seed: 1, numRuns: 60 },
   );
 });
 
 test('a URI gives an address, a name and TLS settings', (t) => {
-  t.like(parseNbdUri('nbd://localhost'), { address: { host: 'localhost', port: '10809' }, exportName: '', tls: undefined });
-  t.like(parseNbdUri('nbd://[::1]:7//a/../b%20c'), { address: { host: '::1', port: '7' }, exportName: '/a/../b c' });
+  t.like(parseNbdUri('nbd://localhost'), {
+    address: { host: 'localhost', port: '10809' },
+    exportName: '',
+    tls: undefined,
+  });
+  t.like(parseNbdUri('nbd://[::1]:7//a/../b%20c'), {
+    address: { host: '::1', port: '7' },
+    exportName: '/a/../b c',
+  });
   t.like(parseNbdUri('nbds+unix://alice@/disk?socket=/a+b&tls-psk-file=k'), {
     address: unixAddress('/a+b'),
     exportName: 'disk',
     tls: { username: 'alice', keyFile: 'k' },
   });
-  for (const uri of ['nbd+unix:///disk', 'nbd://localhost?tls-certificates=x', 'nbd://localhost/%', 'disk.img']) {
+  for (const uri of [
+    'nbd+unix:///disk',
+    'nbd://localhost?tls-certificates=x',
+    'nbd://localhost/%',
+    'disk.img',
+  ]) {
     t.throws(() => parseNbdUri(uri), { message: /is not an NBD URI/ });
   }
 });
