@@ -1,4 +1,12 @@
-import { existsSync, mkdirSync, readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
+import {
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readFileSync,
+  rmSync,
+  truncateSync,
+  writeFileSync,
+} from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { engineCommand, run } from './run.js';
@@ -15,6 +23,43 @@ demo/disk.qcow2 is now served as demo/disk.raw. In another terminal, try:
 
 The configuration is config/exports.yaml. Press Ctrl-C to flush, unmount and stop.
 `;
+
+const NBD_URI = "'nbd+unix:///demo?socket=demo/nbd.sock'";
+
+const NBD_SUGGESTIONS = `
+demo/disk.qcow2 is now served over NBD, on the socket demo/nbd.sock. In another terminal, try:
+
+  node dist/cli/main.js nbd-list ${NBD_URI}
+  nbdcopy ${NBD_URI} - | head -n 1
+  node dist/cli/main.js doctor
+
+Press Ctrl-C to flush and stop.
+`;
+
+const NBD_FLAGS = [
+  ...['--nbd-server', 'addr.type=unix,addr.path=demo/nbd.sock'],
+  ...['--export', 'type=nbd,id=demo,image=demo/disk.qcow2,format=qcow2,writable=on'],
+];
+
+/** Why FUSE is unusable, if it is. Only a real mount can tell: a container may have the device and refuse the call. */
+async function findFuseProblem(demoFolder) {
+  const { spawnEngine } = await import('../../dist/index.js');
+  const folder = mkdtempSync(join(demoFolder, 'probe-'));
+  const mountpoint = join(folder, 'disk.raw');
+  try {
+    writeFileSync(mountpoint, '');
+    const engine = await spawnEngine({
+      iothreads: 1,
+      blockdevs: [{ driver: 'null-co', 'node-name': 'probe' }],
+      exports: [{ type: 'fuse', id: 'probe', 'node-name': 'probe', mountpoint, 'io-uring': 'off' }],
+    });
+    return await engine.close();
+  } catch (error) {
+    return error.message.replace('Export "probe": ', '');
+  } finally {
+    rmSync(folder, { recursive: true });
+  }
+}
 
 /** A file that exists is left alone: it may hold data, or be a mount. */
 function createEmpty(path) {
@@ -44,7 +89,10 @@ function readPid(pidfile) {
   }
 }
 
-/** Serves `folder`/config/exports.yaml from `folder`/demo until stopped, and returns the engine's exit status. */
+/**
+ * Serves `folder`/config/exports.yaml from `folder`/demo until stopped, and returns the engine's exit status.
+ * Where FUSE is unavailable, it serves the same image over NBD.
+ */
 export async function serveDemo(folder, args = []) {
   const [image, mountpoint, pidfile] = ['disk.qcow2', 'disk.raw', 'engine.pid'].map((name) =>
     join(folder, 'demo', name),
@@ -54,13 +102,17 @@ export async function serveDemo(folder, args = []) {
   if (status !== 0) return status;
   createEmpty(mountpoint);
 
+  const fuseProblem = await findFuseProblem(join(folder, 'demo'));
+  if (fuseProblem) console.log(`FUSE is unavailable here, so the demo uses NBD instead.\n${fuseProblem}`);
+
   const earlierPid = readPid(pidfile);
   let running = true;
-  const flags = ['--config', 'config/exports.yaml', '--pidfile', pidfile, ...args];
+  const source = fuseProblem ? NBD_FLAGS : ['--config', 'config/exports.yaml'];
+  const flags = [...source, '--pidfile', pidfile, ...args];
   const engine = run(process.execPath, [engineCommand, 'start', ...flags], { cwd: folder }).finally(() => {
     running = false;
   });
   while (running && ['', earlierPid].includes(readPid(pidfile))) await Promise.race([engine, sleep(50)]);
-  if (running) console.log(SUGGESTIONS);
+  if (running) console.log(fuseProblem ? NBD_SUGGESTIONS : SUGGESTIONS);
   return engine;
 }

@@ -33,7 +33,7 @@ function isInstalled(program) {
   return process.env.PATH.split(':').some((folder) => existsSync(resolve(folder, program)));
 }
 
-async function installDebianPackages(packages) {
+export async function installDebianPackages(packages) {
   const missing = Object.keys(packages).filter((name) => !isInstalled(packages[name]));
   if (missing.length === 0) return;
   if (!isInstalled('apt-get') || !(isRoot || isInstalled('sudo'))) {

@@ -1,12 +1,13 @@
 import { cpSync, readFileSync } from 'node:fs';
 import { readFile, writeFile } from 'node:fs/promises';
 import test from 'ava';
+import { inMountNamespace } from '../helpers/wrappers.js';
 import { Sandbox } from './_sandbox.js';
 
 const library = (name) => JSON.stringify(new URL(`../../scripts/lib/${name}`, import.meta.url).href);
 
 /** Runs `expression` as the body of a script, in the sandbox. */
-function runScript(box, expression) {
+function runScript(box, expression, wrapper = []) {
   box.write(
     'script.mjs',
     `import { main, run } from ${library('run.js')};
@@ -14,7 +15,8 @@ function runScript(box, expression) {
      import { withFuseUring } from ${library('fuse-uring.js')};
      await main(() => ${expression});`,
   );
-  return box.spawn(process.execPath, ['script.mjs'], { killSignal: 'SIGTERM' });
+  const [command, ...args] = [...wrapper, process.execPath, 'script.mjs'];
+  return box.spawn(command, args, { killSignal: 'SIGTERM' });
 }
 
 test.serial('the demo serves its image, says what to try, and keeps the data for the next run', async (t) => {
@@ -30,6 +32,23 @@ test.serial('the demo serves its image, says what to try, and keeps the data for
       t.like(await demo.stop('SIGINT'), { status: 0 });
     }
     t.deepEqual(box.mounts(), []);
+  }
+});
+
+test.serial('without FUSE, the demo says so and serves its image over NBD', async (t) => {
+  const box = new Sandbox(t);
+  const demo = runScript(
+    box,
+    'serveDemo(process.cwd())',
+    inMountNamespace('mount --bind /dev/null /dev/fuse'),
+  );
+  try {
+    await demo.ready(() => demo.output.stdout.includes('try:'));
+    t.regex(demo.output.stdout, /FUSE is unavailable here/);
+    const suggestion = /nbdcopy .*/.exec(demo.output.stdout)[0];
+    t.regex((await box.spawn('sh', ['-c', suggestion]).ended).stdout, /^Hello/);
+  } finally {
+    t.like(await demo.stop('SIGINT'), { status: 0 });
   }
 });
 
