@@ -47,7 +47,10 @@ async function inAnyCase(folder: string, name: string): Promise<string | undefin
   return path;
 }
 
-async function* withSignature(folder: string, { suffix, offset, hex }: LinkSignature): AsyncGenerator<string> {
+async function* withSignature(
+  folder: string,
+  { suffix, offset, hex }: LinkSignature,
+): AsyncGenerator<string> {
   const names = (await list(folder)).filter((name) => name.toLowerCase().endsWith(suffix));
   for (const name of names.slice(0, MAX_PROBED_FILES)) {
     const found = await readHex(folder + name, offset, hex.length / 2).catch(() => undefined);

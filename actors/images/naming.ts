@@ -38,19 +38,50 @@ export function besideImage(imagePath: string, name: string): string {
   return imagePath.slice(0, imagePath.lastIndexOf('/') + 1) + name;
 }
 
+function isSought({ foreign, signature }: ImageLink): boolean {
+  return foreign === true || signature !== undefined;
+}
+
+/** Undefined if the file had to be sought and was not found. A find within `preferredFolder` wins. */
+export async function locateLink(
+  imagePath: string,
+  link: ImageLink,
+  preferredFolder?: string,
+): Promise<string | undefined> {
+  if (!isSought(link)) return besideImage(imagePath, link.name);
+  const { candidatesFor } = await import('./foreign-names.js');
+  const own = await identityOf(imagePath);
+  let first: string | undefined;
+  for await (const path of candidatesFor(imagePath, link)) {
+    // A parent in another folder often has the same name as its child.
+    if ((await identityOf(path)) === own) continue;
+    if (preferredFolder === undefined || (await liesIn(path, preferredFolder))) return path;
+    first ??= path;
+  }
+  return first;
+}
+
 /** `imagePath` is undefined for an image that is not a file of this host. Returns the linked file's lineage too. */
 export async function followLink(
   imagePath: string | undefined,
-  { role, name }: ImageLink,
+  link: ImageLink,
   { ancestors, unvouched }: Lineage,
 ): Promise<{ path: string; lineage: Lineage }> {
+  const { role, name } = link;
   const subject = `${imagePath ?? 'The image'} names ${JSON.stringify(name)} as its ${describeRole(role)}`;
   const byHand = `Give that file with the option "${role}" of a blockdev.`;
-  if (hasProtocol(name)) throw new EngineError('ENOTSUP', `${subject}, which is not a file name. ${byHand}`);
+  if (!isSought(link) && hasProtocol(name))
+    throw new EngineError('ENOTSUP', `${subject}, which is not a file name. ${byHand}`);
   if (imagePath === undefined) {
     throw new EngineError('ENOTSUP', `${subject}, but is not itself a local file. ${byHand}`);
   }
-  const path = besideImage(imagePath, name);
+  const path = await locateLink(imagePath, link, unvouched && dirname(unvouched.filename));
+  if (path === undefined) {
+    const places = link.signature
+      ? `no ${link.signature.suffix} file in its folder or the one above has that identity`
+      : 'there is no such file, there or beside the image';
+    throw new EngineError('ENOENT', `${subject}, but ${places}. ${byHand}`);
+  }
   if (unvouched !== undefined && !(await liesIn(path, dirname(unvouched.filename)))) {
     const { filename, format, isTop } = unvouched;
     throw new EngineError(

@@ -1,4 +1,4 @@
-import { besideImage, followLink, type Lineage, TOP, withDetected } from '../../actors/images/naming.js';
+import { followLink, type Lineage, locateLink, TOP, withDetected } from '../../actors/images/naming.js';
 import { tasksOf } from '../../actors/images/tasks.js';
 import type { ImageDescription, SnapshotInfo } from '../../engine/block/image-format.js';
 import { alignUp } from '../../engine/block/offsets.js';
@@ -35,7 +35,7 @@ async function describeChain(
   const image: ImageInfo = { filename, format, ...(await tasks.call('describe', format, file.spec.id)) };
   if (format === 'raw') image['virtual-size'] = alignUp(image['virtual-size'], SECTOR_BYTES);
   const link = (await tasks.call('links', format, file.spec.id)).find(({ role }) => role === 'backing');
-  if (link !== undefined) image['full-backing-filename'] = besideImage(filename, link.name);
+  if (link !== undefined) image['full-backing-filename'] = (await locateLink(filename, link)) ?? link.name;
   if (link === undefined || !flags.backingChain) return [image];
   const next = await followLink(
     filename,

@@ -10,6 +10,19 @@ export interface ImageLink {
   holds: 'image' | 'bytes';
   /** The format that the image records for it. Without one, it is detected. */
   format?: string | undefined;
+  /** The name may come from Windows: backslashes, any letter case, and a folder that the file has since left. */
+  foreign?: boolean;
+  /** More foreign names for the same file. */
+  otherNames?: string[];
+  /** The image knows the file only by this, and `name` is just for messages. */
+  signature?: LinkSignature;
+}
+
+/** Picks out a file in the image's folder or the one above: how its name ends, and the bytes at an offset. */
+export interface LinkSignature {
+  suffix: string;
+  offset: number;
+  hex: string;
 }
 
 /** QMP's `SnapshotInfo`. */

@@ -32,6 +32,7 @@ export class RawGuard {
     private readonly inner: Writable,
     { thread, children }: DriverContext<unknown>,
     memory: SharedArrayBuffer,
+    private readonly detectedAs: string,
   ) {
     this.lock = new SharedLock(thread, memory);
     this.buffers = thread.aio.buffers;
@@ -56,7 +57,7 @@ export class RawGuard {
         inner.truncate &&
         ((size) =>
           this.lock.holdAll(async () => {
-            this.requireRaw(await readProbe(this.file, size));
+            this.requireSameFormat(await readProbe(this.file, size));
             await inner.truncate!(size);
           })),
     };
@@ -110,16 +111,16 @@ export class RawGuard {
       if (position >= 0 && start < end)
         apply(bytes.subarray(start - position, end - position), start - offset);
     }
-    this.requireRaw(probe);
+    this.requireSameFormat(probe);
   }
 
-  private requireRaw(probe: Probe): void {
+  private requireSameFormat(probe: Probe): void {
     const format = identify(probe);
-    if (format === 'raw') return;
+    if (format === this.detectedAs) return;
     throw new EngineError(
       'EPERM',
-      `${this.file.name} was detected as raw, and this change would make it look like a ${format} image. ` +
-        'Open it with format=raw to allow that.',
+      `${this.file.name} was detected as ${this.detectedAs}, and this change would make it look like a ${format} image. ` +
+        `Open it with format=${this.detectedAs} to allow that.`,
     );
   }
 }

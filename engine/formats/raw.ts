@@ -68,10 +68,18 @@ function checkWindow({ name, options: { offset = 0, size = 0 }, children }: Cont
   );
 }
 
-function attach(context: Context, guardMemory: SharedArrayBuffer | undefined): Driver {
+/** `detectedAs` is the format that the guard keeps the whole file looking like. */
+export function attachRaw(
+  context: Context,
+  guardMemory: SharedArrayBuffer | undefined,
+  detectedAs = 'raw',
+): Driver {
   const driver = new RawDriver(context);
   if (guardMemory === undefined) return driver;
-  return Object.assign(driver, new RawGuard(new RawDriver(context), context, guardMemory).overrides());
+  return Object.assign(
+    driver,
+    new RawGuard(new RawDriver(context), context, guardMemory, detectedAs).overrides(),
+  );
 }
 
 export const raw: DriverDefinition<OptionsOf<'raw'>, SharedArrayBuffer | undefined> = {
@@ -79,7 +87,7 @@ export const raw: DriverDefinition<OptionsOf<'raw'>, SharedArrayBuffer | undefin
   open(context) {
     checkWindow(context);
     const shared = context.settings.formatDetected === true ? createGuardMemory() : undefined;
-    return Promise.resolve({ driver: attach(context, shared), shared });
+    return Promise.resolve({ driver: attachRaw(context, shared), shared });
   },
-  attach,
+  attach: attachRaw,
 };

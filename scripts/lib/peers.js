@@ -11,6 +11,7 @@ export const PEER_PACKAGES = {
   nbdkit: 'nbdkit',
   'libnbd-bin': 'nbdinfo',
   'python3-libnbd': '/usr/lib/python3/dist-packages/nbd.py',
+  'python3-libvhdi': '/usr/share/doc/python3-libvhdi',
   openssl: 'openssl',
   e2fsprogs: 'mkfs.ext4',
   python3: '/usr/bin/python3',
