@@ -71,10 +71,9 @@ async function addMonitorSocket({ chardevs }: Supervisor, path: string): Promise
 }
 
 async function addExport(supervisor: Supervisor, configured: ConfiguredExport): Promise<void> {
-  const { nodes, exports } = supervisor;
-  const { name } = await nodeForExport(nodes, configured, homeFor(supervisor, configured));
+  const { name } = await nodeForExport(supervisor, configured, homeFor(supervisor, configured));
   const writable = configured.writable || configured.snapshot === true;
-  await exports.add({ ...configured, 'node-name': name, writable });
+  await supervisor.exports.add({ ...configured, 'node-name': name, writable });
 }
 
 /** A node is best at home on a thread that serves it. Undefined leaves the choice to the pool. */

@@ -5,13 +5,8 @@ import { parseSize } from '../config/scalars.js';
 const CACHE_MODES = ['none', 'writeback', 'writethrough', 'directsync', 'unsafe'];
 
 /** Flags of qemu-img that are refused by name. */
-const UNSUPPORTED: Record<string, string[]> = {
-  create: ['--object'],
-  info: ['--object', '--image-opts'],
-  check: ['--object', '--image-opts'],
-  map: ['--object', '--image-opts'],
-  convert:
-    '--object --image-opts --target-image-opts --bitmaps --skip-broken-bitmaps --salvage -C -l -r'.split(' '),
+const UNSUPPORTED: Record<string, string[] | undefined> = {
+  convert: '--bitmaps --skip-broken-bitmaps --salvage -C -l -r'.split(' '),
 };
 
 type Run = (...args: never[]) => Promise<void>;
@@ -19,8 +14,12 @@ type Run = (...args: never[]) => Promise<void>;
 export function registerImg(program: Command): void {
   const img = program.command('img').description("create, inspect and convert images, with qemu-img's flags");
   const add = (name: string, description: string, load: () => Promise<Run>): Command => {
-    const command = img.command(name).description(description);
-    for (const flag of UNSUPPORTED[name]!) {
+    const command = img
+      .command(name)
+      .description(description)
+      .option('--object <options>', 'define an object, such as secret,id=key,file=passphrase.txt', collect)
+      .option('--key-secret <id>', 'the secret that opens the encrypted images that exist');
+    for (const flag of UNSUPPORTED[name] ?? []) {
       const option = new Option(flag).hideHelp();
       command.addOption(option).on(`option:${option.name()}`, () => {
         throw new EngineError('ENOTSUP', `img ${name} ${flag} is not supported yet`);
@@ -54,6 +53,7 @@ export function registerImg(program: Command): void {
 function readsImage(command: Command): Command {
   return command
     .option('-f, --format <format>', 'the format of the image that is read (default: detected)')
+    .option('--image-opts', 'the image is given as the options of a blockdev, in place of a file name')
     .option('-U, --force-share', 'read it even while another process writes to it');
 }
 
@@ -77,6 +77,7 @@ function describeConversion(command: Command): void {
     .option('-B, --backing <file>', "the target's backing file, which holds the same as the source's")
     .option('-c, --compress', 'compress the target')
     .option('-n, --existing', 'write into an image that exists')
+    .option('--target-image-opts', 'with -n: the target is given as the options of a blockdev')
     .option('--target-is-zero', 'with -n: the target already reads as zeroes')
     .option(
       '-S, --sparse-size <size>',

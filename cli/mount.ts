@@ -1,17 +1,26 @@
 import { closeSync, openSync, statSync, unlinkSync } from 'node:fs';
-import { Option, type Command } from 'commander';
+import type { Command } from 'commander';
 import { EngineError, hasCode } from '../config/errors.js';
 import { isNbdUri } from '../config/nbd-uri.js';
 import type { EngineConfig } from '../config/schemas/engine.js';
+import { PassphraseCode } from '../engine/crypto/passphrase.js';
 import { createStderrLogger, logLevelOption, type LogThreshold } from './log.js';
-import { serve } from './serve.js';
+import { writeStderr } from './output.js';
+import { serve, type ServeOptions } from './serve.js';
 import { StopRequest } from './stop-request.js';
+
+const PASSPHRASE_PROMPTS = 3;
+
+/** Where the passphrase comes from, as the options of a secret object. */
+type Secret = { file: string } | { data: string; format: 'base64' };
 
 interface MountFlags {
   writable?: boolean;
   format?: string;
   snapshot?: boolean;
-  partition?: unknown;
+  partition?: string;
+  sectorSize?: string;
+  keyFile?: string;
   logLevel: LogThreshold;
 }
 
@@ -24,33 +33,91 @@ export function registerMount(program: Command): void {
     .option('--writable', 'let clients write')
     .option('--format <format>', 'the format of the image (default: detected)')
     .option('--snapshot', 'let clients write, to a temporary overlay that is lost at the end')
+    .option('--partition <number>', 'show only this partition; logical ones count from 5')
+    .option(
+      '--sector-size <bytes>',
+      "with --partition: the disk's sector size (default: as its table shows, or 512)",
+    )
+    .option(
+      '--key-file <file>',
+      'a file whose every byte is the passphrase, or - for standard input (default: ask)',
+    )
     .addOption(logLevelOption())
-    .addOption(new Option('--partition [number]').hideHelp())
     .action(mount);
 }
 
 async function mount(image: string, mountpoint: string, flags: MountFlags): Promise<void> {
-  if (flags.partition !== undefined) throw new EngineError('ENOTSUP', '--partition is not supported yet');
   const stop = new StopRequest();
-  const { writable, format, snapshot } = flags;
+  const { writable, format, snapshot, partition, keyFile } = flags;
   const { loadConfig } = await import('../config/load.js');
-  // loadConfig checks the format's name.
-  const config = await loadConfig({
-    exports: [{ type: 'fuse', id: 'mount', image, mountpoint, writable, format, snapshot }],
-  } as EngineConfig);
+  const options = {
+    image,
+    mountpoint,
+    writable,
+    format,
+    snapshot,
+    partition,
+    'sector-size': flags.sectorSize,
+  };
+  // loadConfig checks the format's name, and reads the numbers.
+  const configure = (secret?: Secret): Promise<EngineConfig> =>
+    loadConfig({
+      objects: secret ? [{ 'qom-type': 'secret', id: 'passphrase', ...secret }] : [],
+      exports: [{ type: 'fuse', id: 'mount', ...options, 'key-secret': secret && 'passphrase' }],
+    } as EngineConfig);
+  const config = await configure(keyFile === undefined ? undefined : await secretIn(keyFile, stop));
 
   // If both names are the same, creating the mount point would make up an empty image.
   if (!isNbdUri(image)) requireImage(image);
   const created = createIfMissing(mountpoint);
   const logger = createStderrLogger(flags.logLevel);
   try {
-    await serve(config, { logger, stop, stopWithExport: true });
+    const serving = { logger, stop, stopWithExport: true };
+    await serve(config, serving).catch((error: unknown) => {
+      if (!hasCode(error, PassphraseCode.missing) || keyFile !== undefined) throw error;
+      return askAndServe(image, configure, serving);
+    });
   } finally {
     try {
       if (created) unlinkSync(mountpoint);
     } catch (error) {
       if (!hasCode(error, 'ENOENT'))
         logger.warn({}, EngineError.from(error, `Cannot remove ${mountpoint}`).message);
+    }
+  }
+}
+
+function secretOf(passphrase: Buffer): Secret {
+  return { data: passphrase.toString('base64'), format: 'base64' };
+}
+
+async function secretIn(file: string, stop: StopRequest): Promise<Secret> {
+  if (file !== '-') return { file };
+  return secretOf(await stop.whileReading((await import('./passphrase.js')).readPassphrase()));
+}
+
+/** Only opening an image and its chain shows that it is encrypted, so the question comes after a first attempt. */
+async function askAndServe(
+  image: string,
+  configure: (secret: Secret) => Promise<EngineConfig>,
+  serving: ServeOptions,
+): Promise<void> {
+  if (!process.stdin.isTTY) {
+    throw new EngineError(
+      PassphraseCode.missing,
+      `${image} needs a passphrase, and there is no terminal to ask on. Give it with --key-file FILE, or --key-file - and a pipe.`,
+    );
+  }
+  const { askPassphrase } = await import('./passphrase.js');
+  for (let prompt = 1; ; prompt++) {
+    const passphrase = await askPassphrase(image, serving.stop.abortSignal);
+    if (passphrase === undefined) throw new EngineError('ECANCELED', 'No passphrase was given.');
+    try {
+      await serve(await configure(secretOf(passphrase)), serving);
+      return;
+    } catch (error) {
+      if (!hasCode(error, PassphraseCode.wrong) || prompt === PASSPHRASE_PROMPTS) throw error;
+      writeStderr('That passphrase is wrong.\n');
     }
   }
 }

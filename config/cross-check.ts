@@ -19,10 +19,13 @@ export function checkExport(options: ConfiguredExport, place: Place): void {
   if (!hasImage && options.format !== undefined) {
     throw place.error('has "format", which goes only with "image". A node takes its format from "driver".');
   }
-  for (const key of ['cache', 'force-share'] as const) {
+  for (const key of ['cache', 'force-share', 'key-secret'] as const) {
     if (!hasImage && options[key] !== undefined) {
       throw place.error(`has "${key}", which goes only with "image". Give it to the node.`);
     }
+  }
+  if (options['sector-size'] !== undefined && options.partition === undefined) {
+    throw place.error('has "sector-size", which goes only with "partition"');
   }
   const iothreads = [options.iothread ?? []].flat();
   if (new Set(iothreads).size < iothreads.length) throw place.error('lists an iothread twice');

@@ -9,9 +9,7 @@ const KEYS = new Map([
   ['host_device', words('pr-manager aio-max-batch drop-cache x-check-cache-dropped')],
   [
     'qcow2',
-    words(
-      'cache-clean-interval discard-no-unref encrypt overlap-check pass-discard-other pass-discard-snapshot',
-    ),
+    words('cache-clean-interval discard-no-unref overlap-check pass-discard-other pass-discard-snapshot'),
   ],
   ['blkdebug', words('take-child-perms unshare-child-perms')],
   ['nbd', words('bitmaps x-dirty-bitmap')],
@@ -30,8 +28,8 @@ const KEYS = new Map([
 ]);
 
 const DRIVERS = words(`
-  blklogwrites blkreplay blkverify bochs cloop copy-before-write dmg ftp ftps
-  gluster host_cdrom http https io_uring iscsi luks nfs null-aio nvme nvme-io_uring parallels preallocate
+  blklogwrites blkreplay blkverify copy-before-write ftp ftps
+  gluster host_cdrom http https io_uring iscsi nfs null-aio nvme nvme-io_uring parallels preallocate
   qcow qcow2 qed quorum rbd replication snapshot-access ssh vdi vhdx virtio-blk-vfio-pci
   virtio-blk-vhost-user virtio-blk-vhost-vdpa vmdk vpc vvfat`);
 

@@ -11,7 +11,7 @@ interface Codec {
    */
   expand(input: Buffer, output: Buffer, neededLength: number): boolean;
   /** The compressed length, or 0 if it does not fit. */
-  compress(input: Buffer, output: Buffer): number;
+  compress?(input: Buffer, output: Buffer): number;
 }
 
 /** What qcow2 readers expect. */
@@ -66,6 +66,13 @@ const codecs = {
     expand: (input, output) => withZstd(native.zstdExpand(input, output)) === output.length,
     compress: (input, output) => withZstd(native.zstdCompress(input, output)),
   },
+  bzip2: {
+    expand(input, output) {
+      const outcome = native.bzip2Expand(input, output);
+      if (outcome >= 0) return outcome === output.length;
+      throw new EngineError('ENOTSUP', 'bzip2 compression needs libbz2. Install it (Debian: libbz2-1.0).');
+    },
+  },
 } satisfies Record<string, Codec>;
 
 export type CodecName = keyof typeof codecs;
@@ -92,7 +99,7 @@ export function runCodecTask(task: CodecTask): number[] {
   return task.pieces.map(({ inputStart, inputLength, outputStart, outputLength, neededLength }) => {
     const input = inputs.slice(inputStart, inputLength).bytes();
     const output = outputs.slice(outputStart, outputLength).bytes();
-    if (task.direction === 'compress') return codec.compress(input, output);
+    if (task.direction === 'compress') return codec.compress!(input, output);
     return codec.expand(input, output, neededLength ?? outputLength) ? outputLength : 0;
   });
 }

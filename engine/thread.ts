@@ -3,6 +3,7 @@ import type { EventData, EventName } from '../config/schemas/commands/events.js'
 import type { IoBuffer } from './aio/buffer.js';
 import type { AioContext } from './aio/context.js';
 import type { CodecTask } from './codecs.js';
+import type { KeyResult, KeyTask, KeyTaskName } from './crypto/luks/key-tasks.js';
 
 /** The size of a spill-over buffer, and of the largest FUSE request. */
 export const SPILL_BUFFER_BYTES = 1024 * 1024;
@@ -47,6 +48,8 @@ export interface ThreadPort {
   readonly spill: SpillSource;
   /** Runs a task on the CPU pool. */
   compute(task: CodecTask): Promise<number[]>;
+  /** Runs a task that takes seconds, always on another thread. Only opening and creating may wait for it. */
+  computeKey<Name extends KeyTaskName>(task: KeyTask<Name>): Promise<KeyResult<Name>>;
 }
 
 /** The IOThread that a node or an export's server runs on. */

@@ -1,6 +1,7 @@
 #include "addon.h"
 
 NAPI_MODULE_INIT() {
+  export_cipher(env, exports);
   export_codec(env, exports);
   export_descriptor(env, exports);
   export_memory(env, exports);

@@ -49,6 +49,7 @@ static inline void export_function(napi_env env, napi_value exports, const char 
   napi_set_named_property(env, exports, name, value);
 }
 
+void export_cipher(napi_env env, napi_value exports);
 void export_codec(napi_env env, napi_value exports);
 void export_descriptor(napi_env env, napi_value exports);
 void export_memory(napi_env env, napi_value exports);

@@ -25,6 +25,8 @@ static struct {
   unsigned (*is_error)(size_t);
 } zstd;
 
+static int (*bzip2_expand)(char *, unsigned *, char *, unsigned, int, int);
+
 static pthread_once_t loaded = PTHREAD_ONCE_INIT;
 
 static void load(void) {
@@ -38,6 +40,9 @@ static void load(void) {
     if (pthread_key_create(&deflate.compressor, dlsym(library, "libdeflate_free_compressor")) == 0)
       deflate.compress_zlib = dlsym(library, "libdeflate_zlib_compress");
   }
+  // Distributions disagree on its name.
+  library = dlopen("libbz2.so.1", RTLD_NOW) ?: dlopen("libbz2.so.1.0", RTLD_NOW);
+  if (library != NULL) bzip2_expand = dlsym(library, "BZ2_bzBuffToBuffDecompress");
   library = dlopen("libzstd.so.1", RTLD_NOW);
   if (library != NULL) {
     zstd.compress = dlsym(library, "ZSTD_compress");
@@ -102,7 +107,14 @@ FUNCTION(zstdExpand) {
   return number(env, produced);
 }
 
+FUNCTION(bzip2Expand) {
+  INPUT_AND_OUTPUT(bzip2_expand);
+  unsigned produced = output_length;
+  return number(env, bzip2_expand(output, &produced, input, input_length, 0, 0) == 0 ? produced : 0);
+}
+
 void export_codec(napi_env env, napi_value exports) {
+  EXPORT(bzip2Expand);
   EXPORT(inflateRaw);
   EXPORT(zlibCompress);
   EXPORT(zlibExpand);

@@ -39,6 +39,7 @@ interface Native {
   zlibExpand(input: Uint8Array, output: Uint8Array): Outcome;
   zstdCompress(input: Uint8Array, output: Uint8Array): Outcome;
   zstdExpand(input: Uint8Array, output: Uint8Array): Outcome;
+  bzip2Expand(input: Uint8Array, output: Uint8Array): Outcome;
 
   createEventFd(): Outcome;
   signalEventFd(fd: number): Outcome;

@@ -71,7 +71,7 @@ export async function openLinks(
   nodes: Nodes,
   options: BlockdevOptions,
   children: Map<string, Node>,
-  { home, parent, lineage = TOP }: Placement & { parent: NodeSettings },
+  { home, parent, objects, lineage = TOP }: Placement & { parent: NodeSettings },
 ): Promise<void> {
   const file = children.get('file')!;
   const imagePath = hostPathOf(file);
@@ -83,6 +83,7 @@ export async function openLinks(
       standalone: false,
       parent: settingsForChild(link.role, parent),
       lineage: below,
+      objects,
     };
     const opening =
       link.holds === 'image'

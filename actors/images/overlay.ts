@@ -1,4 +1,4 @@
-import { randomUUID } from 'node:crypto';
+import { randomBytes, randomUUID } from 'node:crypto';
 import { unlink, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { EngineError } from '../../config/errors.js';
@@ -6,10 +6,12 @@ import { alignUp } from '../../engine/block/offsets.js';
 import { SECTOR_BYTES } from '../../engine/formats/qcow2/geometry.js';
 import type { Node, Nodes } from '../nodes.js';
 import { orUndo } from '../steps.js';
+import { holdsEncrypted, offering } from './encryption.js';
 import { tasksOf } from './tasks.js';
 
 /** Nothing in the overlay outlives the process, so there is nothing for a flush to save. */
 const OPTIONS = { cache: { 'no-flush': true }, discard: 'unmap' } as const;
+const PASSPHRASE_BYTES = 32;
 
 /** Puts a qcow2 image over `base`, in a file that has no name. It goes with its last user. */
 export async function openTemporaryOverlay(nodes: Nodes, base: Node): Promise<Node> {
@@ -30,8 +32,14 @@ export async function openTemporaryOverlay(nodes: Nodes, base: Node): Promise<No
     async () => {
       // qcow2 counts whole sectors, and would drop the tail of a base that ends inside one.
       const size = alignUp(base.size, SECTOR_BYTES);
-      await tasksOf(file).call('create', 'qcow2', { file: file.spec.id }, { size });
-      return nodes.add({ ...OPTIONS, driver: 'qcow2', file: file.name, backing: base.name }, placement);
+      // What is written to an encrypted disk must not reach the host in the clear. A random key needs no stretching.
+      const passphrase = (await holdsEncrypted(base)) ? randomBytes(PASSPHRASE_BYTES) : undefined;
+      const encryption = passphrase && ({ encryption: 'luks', passphrase, iterationMs: 0 } as const);
+      await tasksOf(file).call('create', 'qcow2', { file: file.spec.id }, { size, ...encryption });
+      return nodes.add(
+        { ...OPTIONS, driver: 'qcow2', file: file.name, backing: base.name },
+        { ...placement, objects: offering(passphrase) },
+      );
     },
     () => nodes.collect(file),
   );

@@ -10,7 +10,12 @@ import type {
   RepairMode,
 } from '../../engine/block/image-format.js';
 import type { NodeTable } from '../../engine/block/node-table.js';
-import { type CreateOptions, type FormatName, loadFormatTools } from '../../engine/formats/catalog.js';
+import {
+  type CreateOptions,
+  type FormatName,
+  loadCreatingTools,
+  loadFormatTools,
+} from '../../engine/formats/catalog.js';
 import { identify, readProbe } from '../../engine/formats/detect.js';
 import type { CopyOptions } from '../../engine/jobs/copy.js';
 import type { Thread } from '../../engine/thread.js';
@@ -56,7 +61,8 @@ export class ImageTasks {
     options: CreateOptions[FormatName],
   ): Promise<void> {
     const nodes = Object.entries(idsByRole).map(([role, id]) => [role, this.nodes.get(id)] as const);
-    await (await loadFormatTools(format)).create(Object.fromEntries(nodes), options, this.thread.aio.buffers);
+    const { aio, port } = this.thread;
+    await (await loadCreatingTools(format)).create(Object.fromEntries(nodes), options, aio.buffers, port);
   }
 
   /** The first extents of a range. */

@@ -17,7 +17,7 @@ import { Doorbells, SUPERVISOR_INDEX } from '../doorbells.js';
 import { Mailbox } from '../mailbox.js';
 import { DiskCall, type PeerSetup, type ThreadSetup } from '../messages.js';
 import { spillBufferAt } from '../spill-pool.js';
-import { CpuPool } from './cpu-pool.js';
+import { CODEC_WORK, CpuPool, KEY_WORK } from './cpu-pool.js';
 import { Answerers } from './answerers.js';
 import { createThreadLogger, notify } from './notices.js';
 import { PeerLink } from './peer-link.js';
@@ -49,10 +49,11 @@ export class IoThreadService {
       this.serveDisk(call, args).then(() => []),
     );
     this.spillMemory = IoBuffer.fromRecord(setup.spillMemory);
-    const cpuPool = new CpuPool();
+    const [cpuPool, keyPool] = [new CpuPool(CODEC_WORK), new CpuPool(KEY_WORK)];
     const port: ThreadPort = {
       index: setup.index,
       compute: (task) => cpuPool.run(task),
+      computeKey: (task) => keyPool.run(task),
       callHome: (home, call) =>
         home === setup.index ? this.servePeer(call) : this.peers.get(home)!.call(call),
       answerCalls: (handler) => this.answerers.add(handler),

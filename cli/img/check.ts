@@ -10,11 +10,16 @@ interface CheckFlags extends ReadFlags {
   quiet?: boolean;
 }
 
-export async function check(filename: string, flags: CheckFlags): Promise<void> {
+export async function check(argument: string, flags: CheckFlags): Promise<void> {
   const options = { ...readOptions(flags), 'read-only': flags.repair === undefined };
-  const { format, report } = await Session.run(async (session) => {
-    const { file, format } = await session.openAlone(filename, flags.format, options);
-    return { format, report: await tasksOf(file).call('check', format, file.spec.id, flags.repair) };
+  const { filename, format, report } = await Session.run(flags, async (session) => {
+    const { filename, format: named } = await session.locate(argument, flags);
+    const { file, format } = await session.openAlone(filename, named, options);
+    return {
+      filename,
+      format,
+      report: await tasksOf(file).call('check', format, file.spec.id, flags.repair),
+    };
   });
   if (report === undefined) {
     writeStderr(

@@ -1,9 +1,10 @@
 import type { CommonOptions } from '../../actors/images/chain.js';
+import { offering } from '../../actors/images/encryption.js';
 import { tasksOf } from '../../actors/images/tasks.js';
 import type { Node } from '../../actors/nodes.js';
 import { EngineError } from '../../config/errors.js';
 import { alignUp } from '../../engine/block/offsets.js';
-import type { FormatName } from '../../engine/formats/catalog.js';
+import { type FormatName, loadFormatTools } from '../../engine/formats/catalog.js';
 import { print } from '../output.js';
 import { StopRequest } from '../stop-request.js';
 import {
@@ -25,6 +26,7 @@ interface ConvertFlags extends ReadFlags, NewImageFlags {
   targetCache?: string;
   compress?: boolean;
   existing?: boolean;
+  targetImageOpts?: boolean;
   targetIsZero?: boolean;
   sparseSize?: number;
   parallel?: number;
@@ -42,8 +44,8 @@ export async function convert(files: string[], flags: ConvertFlags): Promise<voi
   const options = parseImageOptions(format, flags);
   checkFlags(files, format, options, flags);
   const [sourcePath, targetPath] = files as [string, string];
-  await Session.run(async (session) => {
-    const source = await session.openDisk(sourcePath, flags.format, readOptions(flags));
+  await Session.run(flags, async (session) => {
+    const source = await session.openArgument(sourcePath, flags, readOptions(flags));
     const conversion = new Conversion(session, source, flags);
     await (flags.existing
       ? conversion.intoExisting(targetPath, format)
@@ -58,6 +60,11 @@ function checkFlags(files: string[], format: FormatName, options: ImageOptions, 
     [files.length > 2, 'Joining several sources is not supported yet.'],
     [existing && Object.keys(options).length > 0, '-n creates no image, so it cannot go with -o, -B or -F.'],
     [!existing && flags.targetIsZero === true, '--target-is-zero needs -n.'],
+    [!existing && flags.targetImageOpts === true, '--target-image-opts needs -n.'],
+    [
+      compress && (format === 'luks' || options.encryption !== undefined),
+      'An encrypted image cannot be compressed.',
+    ],
     [options.size !== undefined, 'The target takes its size from the source.'],
     [compress && format === 'raw', 'A raw image cannot be compressed. Use -O qcow2.'],
     [compress && options.dataFileName !== undefined, 'An image with a data file cannot be compressed.'],
@@ -72,7 +79,7 @@ function checkFlags(files: string[], format: FormatName, options: ImageOptions, 
 }
 
 class Conversion {
-  private readonly size: number;
+  private size: number;
   private readonly targetOptions: CommonOptions;
   private readonly control = {
     doneBytes: new Float64Array(new SharedArrayBuffer(8)),
@@ -88,9 +95,11 @@ class Conversion {
     this.targetOptions = { cache: cacheFor(flags.targetCache), discard: 'unmap' };
   }
 
-  async intoExisting(path: string, format: FormatName): Promise<void> {
+  async intoExisting(argument: string, format: FormatName): Promise<void> {
+    const named = this.flags.targetImageOpts ? { imageOpts: true } : { format };
+    const { filename: path } = await this.session.locate(argument, named);
     await this.session.requireUnused(path);
-    const target = await this.session.openDisk(path, format, this.targetOptions);
+    const target = await this.session.openArgument(argument, named, this.targetOptions);
     this.requireRoom(target, path);
     void new StopRequest().requested.then(() => Atomics.store(this.control.stop, 0, 1));
     try {
@@ -119,9 +128,18 @@ class Conversion {
         file: file.node.name,
         backing: backing?.name,
       };
-      const target = await session.nodes.add(blockdev, { standalone: false });
+      const target = await session.nodes.add(blockdev, {
+        standalone: false,
+        objects: offering(image.options.passphrase),
+      });
       await session.hold(target);
-      await this.copy(target, { isZero: !keepsOldBytes && !backing, topOnly: backing !== undefined });
+      const { startsAsNoise = false } = await loadFormatTools(image.format);
+      // Its last sector may be longer than the source's, and must not end in noise.
+      if (startsAsNoise && !file.isFixed) this.size = target.size;
+      await this.copy(target, {
+        isZero: !keepsOldBytes && !backing && !startsAsNoise,
+        topOnly: backing !== undefined,
+      });
       // A format may have more to write when it closes.
       await session.drop(target);
       for (const { node } of image.files.values()) await node.flush();

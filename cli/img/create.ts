@@ -9,9 +9,9 @@ import {
   requireFormat,
 } from './image-options.js';
 import { NewImage } from './new-image.js';
-import { SECTOR_BYTES, Session } from './session.js';
+import { SECTOR_BYTES, Session, type SessionFlags } from './session.js';
 
-interface CreateFlags extends NewImageFlags {
+interface CreateFlags extends NewImageFlags, SessionFlags {
   format: string;
   backingUnsafe?: boolean;
 }
@@ -27,7 +27,7 @@ export async function create(path: string, size: number | undefined, flags: Crea
   if (size !== undefined && options.size !== undefined)
     throw new EngineError('EINVAL', 'Give the size only once.');
   const image = new NewImage(path, format, options);
-  await Session.run((session) =>
+  await Session.run(flags, (session) =>
     image.make(async () => {
       const backing = flags.backingUnsafe ? undefined : await image.openBacking(session);
       const bytes = size ?? options.size ?? backing?.size;

@@ -3,6 +3,7 @@ import { EngineError } from '../../config/errors.js';
 import { readKeyval } from '../../config/keyval.js';
 import { parseBoolean, parseSize } from '../../config/scalars.js';
 import { suggest } from '../../config/suggest.js';
+import { CIPHER_MODES, CIPHERS, DERIVATIONS, HASHES, IV_GENERATORS } from '../../engine/crypto/options.js';
 import {
   type CreateOptions,
   FORMAT_NAMES,
@@ -31,6 +32,23 @@ function oneOf(...words: string[]): Value {
 
 const VERSIONS = new Map(Object.entries({ '0.10': 2, v2: 2, '1.1': 3, v3: 3 }));
 
+const milliseconds: Value = {
+  form: 'milliseconds',
+  parse: (text) => (/^\d{1,9}$/.test(text) ? Number(text) : undefined),
+};
+
+function luksOptions(prefix: string): Record<string, [field: keyof ImageOptions, value: Value]> {
+  return {
+    [`${prefix}key-secret`]: ['keySecret', { ...name, form: 'the id of a secret' }],
+    [`${prefix}cipher-alg`]: ['cipher', oneOf(...CIPHERS)],
+    [`${prefix}cipher-mode`]: ['cipherMode', oneOf(...CIPHER_MODES)],
+    [`${prefix}ivgen-alg`]: ['ivGenerator', oneOf(...IV_GENERATORS)],
+    [`${prefix}ivgen-hash-alg`]: ['ivHash', oneOf(...HASHES)],
+    [`${prefix}hash-alg`]: ['hash', oneOf(...HASHES.filter((hash) => hash !== 'md5'))],
+    [`${prefix}iter-time`]: ['iterationMs', milliseconds],
+  };
+}
+
 const OPTIONS: Record<FormatName, Record<string, [field: keyof ImageOptions, value: Value]>> = {
   raw: { size: ['size', size], preallocation: ['preallocation', oneOf('off', 'falloc', 'full')] },
   qcow2: {
@@ -46,7 +64,21 @@ const OPTIONS: Record<FormatName, Record<string, [field: keyof ImageOptions, val
     data_file: ['dataFileName', name],
     data_file_raw: ['dataFileRaw', toggle],
     preallocation: ['preallocation', oneOf('off', 'metadata', 'falloc', 'full')],
+    'encrypt.format': ['encryption', oneOf('luks')],
+    ...luksOptions('encrypt.'),
   },
+  luks: {
+    size: ['size', size],
+    preallocation: ['preallocation', oneOf('off', 'falloc', 'full')],
+    ...luksOptions(''),
+    version: ['luksVersion', { form: '1 or 2', parse: (text) => [1, 2].find((one) => String(one) === text) }],
+    pbkdf: ['derivation', oneOf(...DERIVATIONS)],
+    'pbkdf-memory': ['derivationMemoryBytes', size],
+    'sector-size': ['sectorBytes', size],
+  },
+  bochs: {},
+  cloop: {},
+  dmg: {},
 };
 
 const UNSUPPORTED = /^(?:encrypt|nocow$|extent_size_hint$)/;
@@ -69,7 +101,7 @@ export function requireFormat(format: string): FormatName {
 /** The list that `-o help` asks for, if it does. */
 export function optionHelp(format: FormatName, { options = [] }: NewImageFlags): string | undefined {
   if (!options.includes('help') && !options.includes('?')) return undefined;
-  const lines = Object.entries(OPTIONS[format]).map(([key, [, { form }]]) => `  ${key.padEnd(18)}${form}`);
+  const lines = Object.entries(OPTIONS[format]).map(([key, [, { form }]]) => `  ${key.padEnd(24)}${form}`);
   return [`Options of ${format}:`, ...lines].join('\n');
 }
 
@@ -115,7 +147,7 @@ export function formatImageOptions(format: FormatName, options: ImageOptions): s
       field === 'version' ? [...VERSIONS].find(([, is]) => is === options.version)?.[0] : options[field];
     return value === undefined
       ? []
-      : [`${key}=${typeof value === 'boolean' ? (value ? 'on' : 'off') : value}`];
+      : [`${key}=${typeof value === 'boolean' ? (value ? 'on' : 'off') : String(value)}`];
   });
   return words.join(' ');
 }

@@ -17,7 +17,10 @@ interface ImageInfo extends ImageDescription {
 }
 
 export async function info(path: string, flags: InfoFlags): Promise<void> {
-  const chain = await Session.run((session) => describeChain(session, path, flags.format, TOP, flags));
+  const chain = await Session.run(flags, async (session) => {
+    const { filename, format } = await session.locate(path, flags);
+    return describeChain(session, filename, format, TOP, flags);
+  });
   if (flags.output === 'json') print(JSON.stringify(flags.backingChain ? chain : chain[0], undefined, 4));
   else print(chain.map((image) => linesFor(image).map(oneLine).join('\n')).join('\n\n'));
 }

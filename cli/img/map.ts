@@ -26,8 +26,8 @@ interface MapEntry {
 }
 
 export async function map(path: string, flags: MapFlags): Promise<void> {
-  await Session.run(async (session) => {
-    const node = await session.openDisk(path, flags.format, readOptions(flags));
+  await Session.run(flags, async (session) => {
+    const node = await session.openArgument(path, flags, readOptions(flags));
     const layers = [node];
     for (const layer of layers)
       if (layer.children.has('backing')) layers.push(layer.children.get('backing')!);

@@ -4,7 +4,7 @@ import { besideImage, identityOf } from '../../actors/images/naming.js';
 import { tasksOf } from '../../actors/images/tasks.js';
 import type { Node } from '../../actors/nodes.js';
 import { EngineError } from '../../config/errors.js';
-import { type CreateOptions, type FormatName, loadFormatTools } from '../../engine/formats/catalog.js';
+import { type CreateOptions, type FormatName, loadCreatingTools } from '../../engine/formats/catalog.js';
 import { printable, writeStderr } from '../output.js';
 import { StopRequest } from '../stop-request.js';
 import type { ImageOptions } from './image-options.js';
@@ -42,7 +42,8 @@ export class NewImage {
   /** Opens the files, once it is known that an image of this size can be made. */
   async open(session: Session, size: number, options: CommonOptions): Promise<void> {
     this.options.size = size;
-    (await loadFormatTools(this.format)).validate?.(this.options as CreateOptions[FormatName]);
+    this.options.passphrase = session.secret(this.options.keySecret);
+    (await loadCreatingTools(this.format)).validate?.(this.options as CreateOptions[FormatName]);
     await this.requireDistinctFiles();
     for (const file of this.files.values()) await file.open(session, options);
   }

@@ -5,18 +5,26 @@ import {
   openHostFile,
   openImage,
 } from '../../actors/images/chain.js';
+import { offering, readSecret } from '../../actors/images/encryption.js';
 import { identityOf } from '../../actors/images/naming.js';
 import type { Node, Nodes } from '../../actors/nodes.js';
 import { orUndo, runAll } from '../../actors/steps.js';
 import { Supervisor } from '../../actors/supervisor.js';
 import { EngineError } from '../../config/errors.js';
+import type { BlockdevOptions } from '../../config/schemas/blockdev.js';
 import type { FormatName } from '../../engine/formats/catalog.js';
 import { createStderrLogger } from '../log.js';
 
 /** QEMU counts a disk in whole sectors, and ignores the rest of a qcow2 image's size. */
 export const SECTOR_BYTES = 512;
 
-export interface ReadFlags {
+export interface SessionFlags {
+  object?: string[];
+  keySecret?: string;
+}
+
+export interface ReadFlags extends SessionFlags {
+  imageOpts?: boolean;
   format?: string | undefined;
   forceShare?: boolean;
   sourceCache?: string;
@@ -38,20 +46,27 @@ export class Session {
   private readonly held: Node[] = [];
   private readonly user = { label: 'engine img' };
 
-  private constructor(private readonly supervisor: Supervisor) {
+  private constructor(
+    private readonly supervisor: Supervisor,
+    private readonly flags: SessionFlags,
+  ) {
     this.nodes = supervisor.nodes;
   }
 
   /** Everything is flushed and closed by the time this resolves. */
-  static async run<T>(work: (session: Session) => Promise<T>): Promise<T> {
+  static async run<T>(flags: SessionFlags, work: (session: Session) => Promise<T>): Promise<T> {
     const log = createStderrLogger('warn');
-    const session = new Session(new Supervisor({ log, poolSize: 1, onClosed: () => undefined }));
+    const session = new Session(new Supervisor({ log, poolSize: 1, onClosed: () => undefined }), flags);
     const result = await orUndo(
-      () => work(session),
+      () => session.addObjects().then(() => work(session)),
       () => session.close(),
     );
     await session.close();
     return result;
+  }
+
+  secret(id: string | undefined): Uint8Array | undefined {
+    return id === undefined ? undefined : readSecret(this.supervisor.objects, id);
   }
 
   /** Takes the locks that a reader or, unless the node is read-only, a writer needs. */
@@ -87,7 +102,28 @@ export class Session {
   }
 
   async openDisk(filename: string, format: string | undefined, options: CommonOptions): Promise<Node> {
-    return this.hold(await openImage(this.nodes, { filename, format }, options, { standalone: false }));
+    const placement = { standalone: false, objects: offering(this.secret(this.flags.keySecret)) };
+    return this.hold(await openImage(this.nodes, { filename, format }, options, placement));
+  }
+
+  /** Opens the image that a command's argument stands for: a file name, or with `imageOpts` a blockdev. */
+  async openArgument(text: string, flags: ReadFlags, options: CommonOptions): Promise<Node> {
+    if (!flags.imageOpts) return this.openDisk(text, flags.format, options);
+    const blockdev = { ...options, ...(await this.parseBlockdev(text, flags)) };
+    const placement = { standalone: false, objects: offering(this.secret(this.flags.keySecret)) };
+    return this.hold(await this.nodes.add(blockdev, placement));
+  }
+
+  /** The file and the format that such an argument names. */
+  async locate(text: string, flags: ReadFlags): Promise<{ filename: string; format: string | undefined }> {
+    if (!flags.imageOpts) return { filename: text, format: flags.format };
+    const blockdev = await this.parseBlockdev(text, flags);
+    const filename = (await import('./blockdev-text.js')).filenameIn(blockdev);
+    if (filename !== undefined) return { filename, format: blockdev.driver };
+    throw new EngineError(
+      'ENOTSUP',
+      'Here, the options of an image must name a local file with file.filename.',
+    );
   }
 
   /** Refuses a file that the command has open already, under whatever name. Locks do not cover -U. */
@@ -101,6 +137,19 @@ export class Session {
       if (other === undefined || (await identityOf(other)) !== identity) continue;
       throw new EngineError('EBUSY', `Cannot write to ${path}: the same command uses it as ${other}.`);
     }
+  }
+
+  private async addObjects(): Promise<void> {
+    if (this.flags.object === undefined) return;
+    // The schemas take long to load, and most commands need none.
+    const { parseObjects } = await import('./blockdev-text.js');
+    for (const options of await parseObjects(this.flags.object)) await this.supervisor.objects.add(options);
+  }
+
+  private async parseBlockdev(text: string, { format }: ReadFlags): Promise<BlockdevOptions> {
+    if (format !== undefined)
+      throw new EngineError('EINVAL', '--image-opts cannot go with -f. Use driver= in its place.');
+    return (await import('./blockdev-text.js')).parseImageOpts(text, this.flags.object);
   }
 
   private close(): Promise<void> {

@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { blkdebugShape } from './blkdebug.js';
 import { nbdDriverFields } from './nbd.js';
+import { secretReference } from './object.js';
 import { byteSize, filePath, identifier, nodeReference } from './values.js';
 
 // These have no schema defaults: an inline child that leaves one out inherits its parent's.
@@ -70,6 +71,18 @@ export const rawOptions = z.strictObject({
   size: byteSize.optional().describe('The size of the disk (default: the rest of the file)'),
 });
 
+const keySecret = secretReference.optional().describe('The secret that holds the passphrase');
+
+const encrypt = z
+  .strictObject({
+    format: z
+      .enum(['luks', 'aes'])
+      .optional()
+      .describe('How the image is encrypted (default: as its header says)'),
+    'key-secret': keySecret,
+  })
+  .optional();
+
 export const qcow2Options = z.strictObject({
   driver: z.literal('qcow2'),
   ...common,
@@ -82,6 +95,7 @@ export const qcow2Options = z.strictObject({
   get 'data-file'(): z.ZodOptional<ChildSchema> {
     return child('The node that holds the data of an image with an external data file').optional();
   },
+  encrypt,
   'cache-size': byteSize.optional().describe('The memory for both metadata caches together'),
   'l2-cache-size': byteSize
     .optional()
@@ -98,6 +112,53 @@ export const qcow2Options = z.strictObject({
     .boolean()
     .optional()
     .describe('Give discarded clusters back to the host (default: as discard)'),
+});
+
+export const luksOptions = z.strictObject({
+  driver: z.literal('luks'),
+  ...common,
+  get file(): ChildSchema {
+    return child('The node that holds the image');
+  },
+  'key-secret': keySecret,
+});
+
+export const bochsOptions = z.strictObject({
+  driver: z.literal('bochs'),
+  ...common,
+  get file(): ChildSchema {
+    return child('The node that holds the image');
+  },
+});
+
+export const cloopOptions = z.strictObject({
+  driver: z.literal('cloop'),
+  ...common,
+  get file(): ChildSchema {
+    return child('The node that holds the image');
+  },
+});
+
+export const dmgOptions = z.strictObject({
+  driver: z.literal('dmg'),
+  ...common,
+  get file(): ChildSchema {
+    return child('The node that holds the image');
+  },
+});
+
+export const partitionOptions = z.strictObject({
+  driver: z.literal('partition'),
+  ...common,
+  get file(): ChildSchema {
+    return child('The node that holds the whole disk');
+  },
+  partition: z.int().min(1).describe('The number of the partition; logical ones count from 5'),
+  'sector-size': z
+    .int()
+    .refine((bytes) => [512, 1024, 2048, 4096].includes(bytes), 'must be 512, 1024, 2048 or 4096')
+    .optional()
+    .describe("The disk's sector size (default: as its table shows, otherwise 512)"),
 });
 
 export const throttleOptions = z.strictObject({
@@ -145,6 +206,11 @@ const drivers = [
   nullOptions,
   qcow2Options,
   rawOptions,
+  luksOptions,
+  bochsOptions,
+  cloopOptions,
+  dmgOptions,
+  partitionOptions,
   throttleOptions,
   copyOnReadOptions,
   compressOptions,

@@ -1,17 +1,23 @@
 import { z } from 'zod';
-import { blockdevOptions, fileOptions } from './blockdev.js';
+import { blockdevOptions, fileOptions, partitionOptions } from './blockdev.js';
 import { chardevOptions, monitorOptions } from './chardev.js';
 import { fuseExportOptions, nbdExportOptions } from './export.js';
 import { nbdServerOptions } from './nbd.js';
 import { monitoringShape } from './monitoring.js';
-import { objectOptions } from './object.js';
+import { objectOptions, secretReference } from './object.js';
 import { filePath, nodeReference } from './values.js';
 
 /** In a configuration, an export names either a node or an image, which stands for a blockdev. */
 const source = {
   'node-name': nodeReference.optional().describe('The node to export'),
   image: filePath.optional().describe('An image file to export, in place of node-name'),
-  format: z.enum(['raw', 'qcow2']).optional().describe('The format of the image (default: detected)'),
+  format: z
+    .enum(['raw', 'qcow2', 'luks', 'bochs', 'cloop', 'dmg'])
+    .optional()
+    .describe('The format of the image (default: detected)'),
+  'key-secret': secretReference.optional().describe('The passphrase of the image, and of those beneath it'),
+  partition: partitionOptions.shape.partition.optional().describe('Export only this partition of the disk'),
+  'sector-size': partitionOptions.shape['sector-size'],
   cache: fileOptions.shape.cache,
   'force-share': fileOptions.shape['force-share'],
   snapshot: z

@@ -20,7 +20,8 @@ export class Aligner {
   read(offset: number, buffer: IoBuffer): Promise<void> {
     if (this.fits(offset, buffer)) return this.driver.read(offset, buffer);
     return this.bounce(offset, buffer, async (start, bounce, skip, piece) => {
-      await this.driver.read(start, bounce);
+      // A neighbour's write stores the whole block again. If that is encrypted, half of each version is noise.
+      await this.lock.hold('shared', start, bounce.length, () => this.driver.read(start, bounce));
       piece.copyFrom(bounce.slice(skip, piece.length));
     });
   }

@@ -4,12 +4,17 @@ import type { DriverDefinition } from './driver.js';
 // Loaded on first use, so that a driver costs nothing until an image needs it.
 const drivers: Record<DriverName, () => Promise<DriverDefinition>> = {
   blkdebug: async () => (await import('../filters/blkdebug/driver.js')).blkdebug,
+  bochs: async () => (await import('../formats/bochs.js')).bochs,
+  cloop: async () => (await import('../formats/cloop.js')).cloop,
   compress: async () => (await import('../filters/compress.js')).compress,
   'copy-on-read': async () => (await import('../filters/copy-on-read.js')).copyOnRead,
+  dmg: async () => (await import('../formats/dmg/driver.js')).dmg,
   file: async () => (await import('../protocols/file/open.js')).file,
   host_device: async () => (await import('../protocols/file/open.js')).file,
+  luks: async () => (await import('../formats/luks.js')).luks,
   nbd: async () => (await import('../protocols/nbd/open.js')).nbd,
   'null-co': async () => (await import('../protocols/null.js')).nullCo,
+  partition: async () => (await import('../formats/partition/driver.js')).partition,
   qcow2: async () => (await import('../formats/qcow2/open.js')).qcow2,
   raw: async () => (await import('../formats/raw.js')).raw,
   throttle: async () => (await import('../filters/throttle/driver.js')).throttle,

@@ -1,7 +1,10 @@
+import { EngineError } from '../../config/errors.js';
 import type { BufferPool } from '../aio/buffer-pool.js';
 import type { ImageFile } from '../block/image-file.js';
 import type { CheckReport, RepairMode } from '../block/image-format.js';
 import type { BlockNode } from '../block/node.js';
+import type { ThreadPort } from '../thread.js';
+import type { LuksCreateOptions } from './luks.js';
 import { type Preallocation, provideZeroes } from './preallocate.js';
 import type { Qcow2CreateOptions } from './qcow2/create.js';
 
@@ -9,16 +12,27 @@ import type { Qcow2CreateOptions } from './qcow2/create.js';
 export interface CreateOptions {
   raw: { size: number; preallocation?: Preallocation };
   qcow2: Qcow2CreateOptions;
+  luks: LuksCreateOptions;
+  bochs: { size: number };
+  cloop: { size: number };
+  dmg: { size: number };
 }
 
 export type FormatName = keyof CreateOptions;
 
 /** What can be done with a format's files, apart from opening them. */
 export interface FormatTools<Options> {
+  /** A new image reads as noise, and not as zeroes, until it is written. */
+  startsAsNoise?: boolean;
   /** Throws what `create` would for these options. */
   validate?(options: Options): unknown;
   /** Makes an image that reads as zeroes, or as its backing file, and flushes. The nodes go by child role. */
-  create(nodes: Record<string, BlockNode | undefined>, options: Options, buffers: BufferPool): Promise<void>;
+  create?(
+    nodes: Record<string, BlockNode | undefined>,
+    options: Options,
+    buffers: BufferPool,
+    port: ThreadPort,
+  ): Promise<void>;
   check?(file: ImageFile, repair: RepairMode | undefined): Promise<CheckReport>;
 }
 
@@ -38,11 +52,15 @@ const formats: { [Name in FormatName]: () => Promise<FormatTools<CreateOptions[N
     ]);
     return {
       validate: planQcow2,
-      create: (nodes, options, buffers) =>
-        createQcow2({ file: nodes.file!, dataFile: nodes['data-file'] }, options, buffers),
+      create: (nodes, options, buffers, port) =>
+        createQcow2({ file: nodes.file!, dataFile: nodes['data-file'] }, options, buffers, port),
       check: checkQcow2,
     };
   },
+  luks: async () => (await import('./luks.js')).luksTools,
+  bochs: () => Promise.resolve({}),
+  cloop: () => Promise.resolve({}),
+  dmg: () => Promise.resolve({}),
 };
 
 export const FORMAT_NAMES = Object.keys(formats) as FormatName[];
@@ -55,4 +73,14 @@ export function loadFormatTools<Name extends FormatName>(
   name: Name,
 ): Promise<FormatTools<CreateOptions[Name]>> {
   return formats[name]();
+}
+
+type CreatingTools = FormatTools<CreateOptions[FormatName]> &
+  Required<Pick<FormatTools<CreateOptions[FormatName]>, 'create'>>;
+
+/** Refuses a format that can only be read. */
+export async function loadCreatingTools(name: FormatName): Promise<CreatingTools> {
+  const tools = await loadFormatTools(name);
+  if (tools.create !== undefined) return tools as CreatingTools;
+  throw new EngineError('ENOTSUP', `${name} images can only be read. Choose another format, such as qcow2.`);
 }

@@ -6,6 +6,7 @@ import { NO_POLLING } from '../../dist/engine/aio/poll-budget.js';
 import { BlockNode } from '../../dist/engine/block/node.js';
 import { resolveSettings } from '../../dist/engine/block/settings.js';
 import { runCodecTask } from '../../dist/engine/codecs.js';
+import { runKeyTask } from '../../dist/engine/crypto/luks/key-tasks.js';
 
 /** Runs drivers on the test's own thread, so that it can put one of its own beneath them. */
 export function localThread(t) {
@@ -15,7 +16,12 @@ export function localThread(t) {
     aio.close();
     closeSync(doorbell.eventFd);
   });
-  const port = { index: 1, wakeAll: () => doorbell.ring(), compute: async (task) => runCodecTask(task) };
+  const port = {
+    index: 1,
+    wakeAll: () => doorbell.ring(),
+    compute: async (task) => runCodecTask(task),
+    computeKey: async (task) => runKeyTask(task),
+  };
   const thread = { aio, port, log: createLogger(() => undefined) };
 
   /** `definition` needs only `open`. */

@@ -1,7 +1,8 @@
 import type { IoBuffer } from '../../aio/buffer.js';
 import { concurrently } from '../../concurrency.js';
 import type { Thread, Values } from '../../thread.js';
-import type { Driver, DriverContext, Extent } from '../driver.js';
+import type { Driver, DriverContext, Extent, Limits } from '../driver.js';
+import { EncryptedIo } from '../encrypted-io.js';
 import { getSize, type SharedSize } from '../size.js';
 import { DataFiles } from './data-files.js';
 import { Epochs } from './epochs.js';
@@ -38,6 +39,7 @@ export interface MappedShared {
  */
 export class MappedDriver implements Driver {
   readonly size: SharedSize;
+  readonly limits: Limits | undefined;
   readonly readOnly: boolean;
   readonly clusterSizeBytes: number;
   readonly writeCompressed: Driver['writeCompressed'];
@@ -49,6 +51,7 @@ export class MappedDriver implements Driver {
   readonly published: PublishedMappings;
   readonly epochs: Epochs;
   readonly data: DataFiles;
+  private readonly encrypted: EncryptedIo | undefined;
   private readonly children: DriverContext<unknown>['children'];
   private readonly callHome: (operation: number, args: Values, buffer?: IoBuffer) => Promise<Values>;
 
@@ -61,6 +64,8 @@ export class MappedDriver implements Driver {
     this.callHome = callHome;
     this.layout = layout;
     this.data = new DataFiles([layout.dataRole].flat().map((role) => children[role]!));
+    this.encrypted = layout.encryption && new EncryptedIo(layout.encryption.key, thread.aio.buffers);
+    this.limits = this.encrypted?.limits;
     this.size = size;
     this.readOnly = !can.write;
     this.clusterSizeBytes = layout.clusterBytes;
@@ -93,7 +98,7 @@ export class MappedDriver implements Driver {
     try {
       const mapping = this.published.lookup(offset, buffer.length);
       if (mapping?.kind === Kind.writableData && mapping.length === buffer.length) {
-        await this.writeRun(buffer, mapping);
+        await this.writeData(offset, mapping.hostOffset, buffer);
         return;
       }
     } finally {
@@ -119,6 +124,8 @@ export class MappedDriver implements Driver {
     const { kind, length, hostOffset } = await this.mapAtHome(offset, limit);
     if (kind === Kind.zero) return { length, data: false, zero: true, ...(hostOffset > 0 && { hostOffset }) };
     if (kind === Kind.compressed) return { length, data: true, zero: false, compressed: true };
+    // An offset would promise that the bytes lie there as they are.
+    if (kind !== Kind.absent && this.encrypted) return { length, data: true, zero: false };
     if (kind !== Kind.absent)
       return { length, data: true, zero: false, hostOffset: this.data.offsetInFile(hostOffset) };
     if (offset >= this.backedBytes) return { length, data: false, zero: true, absent: true };
@@ -143,9 +150,19 @@ export class MappedDriver implements Driver {
     if (inside > 0) await this.read(offset, buffer.slice(0, inside));
   }
 
-  /** The caller has been inside an epoch since before it looked `mapping` up. */
-  writeRun(buffer: IoBuffer, mapping: Mapping): Promise<void> {
-    return this.data.write(mapping.hostOffset, buffer);
+  /** The caller has allocated `hostOffset`, or has been inside an epoch since before it looked that up. */
+  writeData(offset: number, hostOffset: number, buffer: IoBuffer): Promise<void> {
+    if (this.encrypted === undefined) return this.data.write(hostOffset, buffer);
+    return this.encrypted.write(this.data, hostOffset, this.positionOf(offset, hostOffset), buffer);
+  }
+
+  private readData(offset: number, hostOffset: number, buffer: IoBuffer): Promise<void> {
+    if (this.encrypted === undefined) return this.data.read(hostOffset, buffer);
+    return this.encrypted.read(this.data, hostOffset, this.positionOf(offset, hostOffset), buffer);
+  }
+
+  private positionOf(offset: number, hostOffset: number): number {
+    return this.layout.encryption!.ivOffsets === 'guest' ? offset : this.data.offsetInFile(hostOffset);
   }
 
   private readRuns(offset: number, buffer: IoBuffer): Promise<void> {
@@ -162,7 +179,7 @@ export class MappedDriver implements Driver {
   private readRun(offset: number, buffer: IoBuffer, mapping: Mapping): Promise<void> {
     const { kind } = mapping;
     if (kind === Kind.compressed) return this.ask(HomeOperation.readCompressed, offset, buffer);
-    if (kind !== Kind.zero && kind !== Kind.absent) return this.data.read(mapping.hostOffset, buffer);
+    if (kind !== Kind.zero && kind !== Kind.absent) return this.readData(offset, mapping.hostOffset, buffer);
     const backed = kind === Kind.zero ? 0 : Math.max(0, Math.min(buffer.length, this.backedBytes - offset));
     if (backed < buffer.length) buffer.slice(backed).zero();
     return backed === 0 ? Promise.resolve() : this.children.backing!.read(offset, buffer.slice(0, backed));

@@ -1,6 +1,7 @@
 // What a sparse format tells the mapped-image layer. A format maps and allocates; the layer moves the data.
 // All of it runs on the node's home thread.
 import type { IoBuffer } from '../../aio/buffer.js';
+import type { CipherKey } from '../../aio/sector-cipher.js';
 import type { CodecName } from '../../codecs.js';
 
 export const Kind = {
@@ -42,7 +43,7 @@ export interface Allocation {
   end: number;
   /** The place of `start`. */
   hostOffset: number;
-  /** The room is known to read as zeroes. */
+  /** The room is known to hold zeroes. In an encrypted image, the layer fills it all the same. */
   zeroed: boolean;
   /** The data is written. The format must get it to the disk before any pointer to it. */
   commit(): Promise<void>;
@@ -97,4 +98,12 @@ export interface MappedLayout {
   /** Even a cluster that does not shrink is stored compressed, and clusters are stored in the order of their writes. */
   isStream?: boolean;
   codec?: CodecName;
+  encryption?: MappedEncryption | undefined;
+}
+
+/** Data is encrypted, and nothing else: neither compressed clusters nor what a backing node gives. */
+export interface MappedEncryption {
+  key: CipherKey;
+  /** Whether a sector's IV comes from its place on the disk, or in the file. */
+  ivOffsets: 'guest' | 'host';
 }

@@ -34,7 +34,8 @@ export async function openMappedImage(
     epochs: Epochs.createMemory(),
     can: {
       write: writer !== undefined,
-      compress: writer?.storeCompressed !== undefined,
+      // Compressed clusters would be stored in the clear.
+      compress: writer?.storeCompressed !== undefined && layout.encryption === undefined,
       resize: writer?.setSize !== undefined,
     },
   };

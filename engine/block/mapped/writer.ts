@@ -12,6 +12,8 @@ const RUN_BYTES = 2 * 1024 * 1024;
 const COMPRESSION_BATCH_BYTES = 512 * 1024;
 const PARALLEL_COMPRESSIONS = 8;
 
+type Overwrite = [offset: number, hostOffset: number, piece: IoBuffer];
+
 /** Every change to a mapped image that needs its tables: allocation with copy-on-write, zeroing, resizing. */
 export class MappedWriter {
   haltedBy: Error | undefined;
@@ -39,7 +41,7 @@ export class MappedWriter {
 
   async write(offset: number, buffer: IoBuffer): Promise<void> {
     const { driver } = this;
-    const inPlace: [IoBuffer, Mapping][] = [];
+    const inPlace: Overwrite[] = [];
     let side: number | undefined;
     try {
       await this.locked(offset, buffer.length, () => {
@@ -50,7 +52,7 @@ export class MappedWriter {
       // Outside the lock, so that the writes that queued up behind one allocation run side by side.
       if (inPlace.length === 0) return;
       await concurrently(PARALLEL_RUNS, async (add) => {
-        for (const [piece, mapping] of inPlace) await add(driver.writeRun(piece, mapping));
+        for (const overwrite of inPlace) await add(driver.writeData(...overwrite));
       });
     } finally {
       if (side !== undefined) driver.epochs.leave(side);
@@ -121,7 +123,7 @@ export class MappedWriter {
   }
 
   /** Allocates and writes what needs new room, and leaves the rest in `inPlace`. */
-  private allocateRuns(offset: number, buffer: IoBuffer, inPlace: [IoBuffer, Mapping][]): Promise<void> {
+  private allocateRuns(offset: number, buffer: IoBuffer, inPlace: Overwrite[]): Promise<void> {
     const { clusterBytes } = this.driver.layout;
     return concurrently(PARALLEL_RUNS, async (add) => {
       for (let done = 0; done < buffer.length;) {
@@ -129,7 +131,7 @@ export class MappedWriter {
         const mapping = await this.map(at, rest);
         let { length } = mapping;
         if (mapping.kind === Kind.writableData) {
-          inPlace.push([buffer.slice(done, length), mapping]);
+          inPlace.push([at, mapping.hostOffset, buffer.slice(done, length)]);
         } else {
           const runEnd = alignDown(at, clusterBytes) + Math.max(clusterBytes, RUN_BYTES);
           const allocation = await this.format.allocate(at, Math.min(rest, runEnd - at));
@@ -144,19 +146,21 @@ export class MappedWriter {
   /** Writes `piece` into new room, with the old contents around it, and then makes the image point there. */
   private async fill(allocation: Allocation, offset: number, piece: IoBuffer): Promise<void> {
     const { driver } = this;
-    const { start, end, hostOffset, zeroed } = allocation;
+    const { start, end, hostOffset } = allocation;
+    // Zeroes in the file decrypt to noise.
+    const zeroed = allocation.zeroed && driver.layout.encryption === undefined;
     const pieceEnd = offset + piece.length;
     try {
       const from = zeroed && (await this.readsAsZero(start, offset)) ? offset : start;
       const to = zeroed && (await this.readsAsZero(pieceEnd, end)) ? pieceEnd : end;
       if (to - from === piece.length) {
-        await driver.data.write(hostOffset + from - start, piece);
+        await driver.writeData(from, hostOffset + from - start, piece);
       } else {
         await driver.thread.aio.buffers.borrow(to - from, async (whole) => {
           await driver.readPadded(from, whole.slice(0, offset - from));
           await driver.readPadded(pieceEnd, whole.slice(pieceEnd - from));
           whole.copyFrom(piece, offset - from);
-          await driver.data.write(hostOffset + from - start, whole);
+          await driver.writeData(from, hostOffset + from - start, whole);
         });
       }
       await allocation.commit();

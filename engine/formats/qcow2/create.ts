@@ -2,8 +2,12 @@ import { EngineError } from '../../../config/errors.js';
 import type { BufferPool } from '../../aio/buffer-pool.js';
 import { type ImageFile, imageFileOf } from '../../block/image-file.js';
 import type { BlockNode } from '../../block/node.js';
+import { planVolume, writeVolume } from '../../crypto/luks/create.js';
+import type { LuksOptions } from '../../crypto/options.js';
 import { Pacer } from '../../pacer.js';
+import type { ThreadPort } from '../../thread.js';
 import { type Preallocation, provideZeroes } from '../preallocate.js';
+import { encodeEncryptionPointer } from './encryption-pointer.js';
 import { subclusterMask, writeL2Entry } from './entries.js';
 import { Geometry, POINTER_BYTES } from './geometry.js';
 import {
@@ -18,8 +22,9 @@ import {
 import { setRefcount } from './refcount-block.js';
 import { encodePointers, planRefcounts, type RefcountLayout } from './refcount-layout.js';
 
-export interface Qcow2CreateOptions {
+export interface Qcow2CreateOptions extends LuksOptions {
   size: number;
+  encryption?: 'luks';
   /** Default: 3. */
   version?: 2 | 3;
   /** Default: 64 KiB. */
@@ -36,10 +41,21 @@ export interface Qcow2CreateOptions {
   preallocation?: Preallocation;
 }
 
-/** A new image: the header, the refcount table and blocks, the L1 table, and any L2 tables and data. */
+const LUKS_FIELDS = [
+  'keySecret',
+  'cipher',
+  'cipherMode',
+  'ivGenerator',
+  'ivHash',
+  'hash',
+  'iterationMs',
+] as const;
+
+/** A new image: the header, the refcount table and blocks, the L1 table, and any LUKS header, L2 tables and data. */
 interface Plan extends RefcountLayout {
   geometry: Geometry;
   header: Header;
+  luksOffset: number;
   l2Count: number;
   l2Offset: number;
   dataOffset: number;
@@ -61,9 +77,12 @@ export function planQcow2(options: Qcow2CreateOptions): Plan {
   const l1Clusters = geometry.clustersFor(l1EntryCount * POINTER_BYTES);
   const l2Count = isMapped ? l1EntryCount : 0;
   const dataClusters = isMapped && options.dataFileName === undefined ? geometry.clustersFor(size) : 0;
-  const refcounts = planRefcounts(geometry, 1 + l1Clusters + l2Count + dataClusters);
+  const luksBytes = options.encryption === undefined ? 0 : planVolume(options).payloadOffset;
+  const luksClusters = geometry.clustersFor(luksBytes);
+  const refcounts = planRefcounts(geometry, 1 + l1Clusters + luksClusters + l2Count + dataClusters);
   const l1Offset = (1 + refcounts.tableClusters + refcounts.blockCount) * clusterBytes;
-  const l2Offset = l1Offset + l1Clusters * clusterBytes;
+  const luksOffset = l1Offset + l1Clusters * clusterBytes;
+  const l2Offset = luksOffset + luksClusters * clusterBytes;
   const dataOffset = l2Offset + l2Count * clusterBytes;
   const header: Header = {
     ...featuresFor(options),
@@ -76,13 +95,15 @@ export function planQcow2(options: Qcow2CreateOptions): Plan {
     refcountTableClusters: refcounts.tableClusters,
     snapshotCount: 0,
     snapshotsOffset: 0,
-    encryption: 'none',
+    encryption: options.encryption ?? 'none',
     unknownFields: Buffer.alloc(0),
   };
+  if (luksBytes > 0)
+    header.extensions.push(encodeEncryptionPointer({ offset: luksOffset, length: luksBytes }));
   // It refuses names that do not fit.
   encodeHeader(header);
   const fileBytes = dataOffset + dataClusters * clusterBytes;
-  return { ...refcounts, geometry, header, l2Count, l2Offset, dataOffset, fileBytes };
+  return { ...refcounts, geometry, header, luksOffset, l2Count, l2Offset, dataOffset, fileBytes };
 }
 
 /** Writes an empty image over whatever the nodes held, and flushes. `dataFile` goes with `dataFileName`. */
@@ -90,6 +111,7 @@ export async function createQcow2(
   { file: node, dataFile }: { file: BlockNode; dataFile?: BlockNode | undefined },
   options: Qcow2CreateOptions,
   buffers: BufferPool,
+  port: ThreadPort,
 ): Promise<void> {
   const plan = planQcow2(options);
   const { geometry, header } = plan;
@@ -102,6 +124,7 @@ export async function createQcow2(
   await writeRefcounts(file, plan);
   await writeL2Tables(file, plan, dataFile === undefined ? plan.dataOffset : 0);
   await file.write(header.l1Offset, encodePointers(geometry, plan.l2Offset, plan.l2Count, true));
+  if (options.encryption !== undefined) await writeVolume(file, plan.luksOffset, options, port);
   // The header makes it an image, so everything else must be on disk first.
   await file.flush();
   await file.write(0, encodeHeader(header));
@@ -132,7 +155,15 @@ function checkOptions(options: Qcow2CreateOptions, clusterBits: number, refcount
     !hasBacking || preallocation === 'off' || extendedL2,
     'preallocation would hide the backing file, unless extended_l2 is on',
   );
+  const isEncrypted = options.encryption !== undefined;
+  demand(
+    isEncrypted || LUKS_FIELDS.every((field) => options[field] === undefined),
+    'The encrypt options need encrypt.format=luks',
+  );
+  demand(!isEncrypted || !dataFileRaw, 'data_file_raw cannot be used with encryption');
+  demand((options.luksVersion ?? 1) === 1, 'qcow2 holds only version 1 of LUKS');
   const needsVersion3 = {
+    'preallocation with encryption': isEncrypted && preallocation !== 'off',
     lazy_refcounts: options.lazyRefcounts === true,
     extended_l2: extendedL2,
     data_file: hasDataFile,
@@ -194,14 +225,16 @@ async function writeRefcounts(file: ImageFile, plan: Plan): Promise<void> {
 async function writeL2Tables(file: ImageFile, plan: Plan, dataOffset: number): Promise<void> {
   const { geometry, header } = plan;
   const { clusterBytes, l2EntryBytes, l2EntryCount, l2SpanBytes } = geometry;
-  const allocated = header.backingName === undefined ? subclusterMask(0, geometry.subclusterCount) : 0;
+  const present = header.backingName === undefined ? subclusterMask(0, geometry.subclusterCount) : 0;
+  // Room that was never written would decrypt to noise, so there the tables say that it is zero.
+  const [allocated, zero] = header.encryption === 'none' ? [present, 0] : [0, present];
   const pacer = new Pacer();
   for (let index = 0; index < plan.l2Count; index++) {
     const count = Math.min(l2EntryCount, geometry.clustersFor(header.size - index * l2SpanBytes));
     const table = Buffer.alloc(count * l2EntryBytes);
     for (let at = 0; at < count; at++) {
       const hostOffset = dataOffset + index * l2SpanBytes + at * clusterBytes;
-      const entry = { hostOffset, copied: true, compressedBytes: 0, allocated, zero: 0 };
+      const entry = { hostOffset, copied: true, compressedBytes: 0, allocated, zero };
       writeL2Entry(geometry, table, at * l2EntryBytes, entry);
     }
     await file.write(plan.l2Offset + index * clusterBytes, table);

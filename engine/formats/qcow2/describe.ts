@@ -28,8 +28,16 @@ export async function describeQcow2(file: ImageFile): Promise<ImageDescription> 
 /** In the order in which qemu-img prints them. */
 async function describeFeatures(file: ImageFile, header: Header): Promise<Record<string, unknown>> {
   const { refcountBits, extendedL2 } = geometryOf(header);
+  const encryption = header.encryption !== 'none' && {
+    encrypt: await (await import('./encryption.js')).describeEncryption(file, header),
+  };
   if (header.version === 2) {
-    return { compat: '0.10', 'compression-type': header.compression, 'refcount-bits': refcountBits };
+    return {
+      compat: '0.10',
+      'compression-type': header.compression,
+      'refcount-bits': refcountBits,
+      ...encryption,
+    };
   }
   const bitmaps = (await readBitmapDirectory(file, header))?.bitmaps.map((bitmap) => ({
     flags: [...(bitmap.inUse ? ['in-use'] : []), ...(bitmap.auto ? ['auto'] : [])],
@@ -45,6 +53,7 @@ async function describeFeatures(file: ImageFile, header: Header): Promise<Record
     'refcount-bits': refcountBits,
     ...(dataFileName && { 'data-file': dataFileName }),
     ...(hasDataFile(header) && { 'data-file-raw': (header.autoclear & Autoclear.dataFileRaw) !== 0n }),
+    ...encryption,
     corrupt: (header.incompatible & Incompatible.corrupt) !== 0n,
     'extended-l2': extendedL2,
   };

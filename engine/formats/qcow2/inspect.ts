@@ -1,5 +1,6 @@
 // The checks made on opening. They write nothing, and read all L2 tables only when something looks amiss.
 import { CorruptImageError } from '../../block/image-file.js';
+import { findEncryptionHeader } from './encryption-pointer.js';
 import { hasHostCluster, readL2Entry } from './entries.js';
 import { POINTER_BYTES } from './geometry.js';
 import { Limit } from './header.js';
@@ -27,6 +28,8 @@ export function readRefcountTable(image: OpenImage): Promise<PointerTable> {
 /** Protects the structures that a writer never touches. */
 export async function claimOtherMetadata(image: OpenImage): Promise<void> {
   const { file, header } = image;
+  const luks = findEncryptionHeader(file, header);
+  if (luks !== undefined) claim(image, 'LUKS header', luks.offset, luks.length);
   const { snapshots, tableBytes } = await readSnapshots(file, header);
   claim(image, 'snapshot table', header.snapshotsOffset, tableBytes);
   for (const { l1Offset, l1EntryCount } of snapshots) {

@@ -5,10 +5,11 @@ import { CorruptImageError, type ImageFile, imageFileOf } from '../../block/imag
 import { MappedDriver, type MappedShared } from '../../block/mapped/driver.js';
 import { openMappedImage } from '../../block/mapped/home.js';
 import { alignDown } from '../../block/offsets.js';
+import { checkEncryptOption } from '../../crypto/passphrase.js';
 import { resolveCacheSizes } from './cache-sizes.js';
 import { openFormat } from './format.js';
 import { SECTOR_BYTES } from './geometry.js';
-import { geometryOf, type Header, Incompatible, readHeader } from './header.js';
+import { Autoclear, geometryOf, type Header, Incompatible, readHeader } from './header.js';
 import { OpenImage } from './image.js';
 import { hasDataFile, qcow2Links } from './links.js';
 
@@ -20,11 +21,9 @@ function checkUsable(
   header: Header,
   writable: boolean,
 ): void {
-  if (header.encryption !== 'none') {
-    throw new EngineError(
-      'ENOTSUP',
-      `${file.name} is encrypted (${header.encryption}), which is not supported.`,
-    );
+  checkEncryptOption(file.name, header.encryption, options.encrypt);
+  if (writable && header.encryption !== 'none' && header.autoclear & Autoclear.dataFileRaw) {
+    throw new EngineError('ENOTSUP', `${file.name} is encrypted and has a raw data file. Open it read-only.`);
   }
   if (writable && header.incompatible & Incompatible.corrupt) {
     throw new CorruptImageError(
@@ -52,6 +51,11 @@ async function open(context: Context): Promise<{ driver: MappedDriver; shared: M
   checkUsable(context, file, header, writable);
   const { clusterBytes, subclusterBytes } = geometryOf(header);
   const sizes = resolveCacheSizes(options, clusterBytes);
+  // Before any repair, so that a wrong passphrase leaves the file untouched.
+  const encryption =
+    header.encryption === 'none'
+      ? undefined
+      : await (await import('./encryption.js')).unlockQcow2(context, file, header);
   if (writable && header.incompatible & Incompatible.dirty) {
     thread.log.warn({}, `${file.name} was not closed cleanly. Repairing its refcounts`);
     await (await import('./repair.js')).repairImage(file);
@@ -69,6 +73,7 @@ async function open(context: Context): Promise<{ driver: MappedDriver; shared: M
       granuleBytes: subclusterBytes,
       dataRole: nodes.dataFile === undefined ? 'file' : 'data-file',
       codec: header.compression === 'zlib' ? 'deflate' : 'zstd',
+      encryption,
     },
     openFormat: (host) =>
       openFormat(new OpenImage(thread, host, header, nodes, writable), sizes, writerOptions),
@@ -82,6 +87,7 @@ export const qcow2: DriverDefinition<OptionsOf<'qcow2'>, MappedShared> = {
     write: role !== 'backing' && !settings.readOnly,
     exclusive: true,
   }),
+  objectRoles: { 'encrypt.key-secret': ['secret'] },
   links: qcow2Links,
   describe: async (file) => (await import('./describe.js')).describeQcow2(file),
   open,

@@ -1,6 +1,7 @@
 import { EngineError } from '../../../../config/errors.js';
 import { CorruptImageError, readU64BE } from '../../../block/image-file.js';
 import { readBitmapDirectory } from '../bitmap-directory.js';
+import { EncryptionPointer } from '../encryption-pointer.js';
 import { findEntryProblem, hasHostCluster, type L2Entry, pointerOffset, readL2Entry } from '../entries.js';
 import { POINTER_BYTES } from '../geometry.js';
 import { ExtensionType, findExtension, Limit } from '../header.js';
@@ -11,7 +12,6 @@ import { type Audit, hex, type L2Use } from './audit.js';
 const MAX_L2_TABLES = 2 ** 22;
 /** No table that the format allows is larger. */
 const MAX_STRUCTURE_BYTES = 64 * 1024 * 1024;
-const EncryptionPointer = { offset: 0, length: 8, bytes: 16 } as const;
 
 /** Counts the references to every cluster, apart from those of the refcount structures to themselves. */
 export class ReferenceScan {
