@@ -4,6 +4,7 @@ import type { ListenOptions } from 'node:net';
 import { EngineError } from '../../config/errors.js';
 import type { LogFields } from '../../config/logger.js';
 import type { MetricsOptions } from '../../config/schemas/monitoring.js';
+import { Listener } from '../../engine/net/listener.js';
 import type { Supervisor } from '../supervisor.js';
 import { reportIo } from './report.js';
 
@@ -26,20 +27,26 @@ export async function serveMetrics(supervisor: Supervisor, options: MetricsOptio
   });
   server.maxConnections = MAX_CONNECTIONS;
   server.timeout = IDLE_TIMEOUT_MS;
-  await once(server.listen(address), 'listening').catch((error: unknown) => {
-    throw EngineError.from(
-      error,
-      `Cannot serve metrics on ${address.path ?? `${address.host!}:${address.port!}`}`,
-    );
-  });
+  // A `Listener` clears away the socket of a daemon that was killed. The server takes over its descriptor.
+  const { path } = address;
+  const listener = path === undefined ? undefined : await Listener.open({ type: 'unix', path });
+  await once(server.listen(listener === undefined ? address : { fd: listener.fds[0] }), 'listening').catch(
+    (error: unknown) => {
+      throw EngineError.from(
+        error,
+        `Cannot serve metrics on ${address.path ?? `${address.host!}:${address.port!}`}`,
+      );
+    },
+  );
   server.on('error', (error) => {
     supervisor.log.warn({}, EngineError.from(error, 'The metrics endpoint').message);
   });
-  const bound = server.address()!;
+  const bound = path ?? server.address()!;
   const where: LogFields =
     typeof bound === 'string' ? { path: bound } : { host: bound.address, port: bound.port };
   supervisor.log.info(where, 'The metrics endpoint is serving');
   return () => {
+    listener?.removeFile();
     server.close().closeAllConnections();
   };
 }

@@ -88,7 +88,7 @@ export const monitoringSuite: Suite = {
     engineWith('uncounted', (disk) => [...blockdevArguments(disk), '--statistics', 'off']),
     throttled('iops-1k', 'x-iops-total=1000'),
     throttled('iops-20k', 'x-iops-total=20000'),
-    throttled('bps-50m', 'x-bps-write=50M'),
+    throttled('bps-50m', 'x-bps-read=50M'),
   ],
   peers: ['uncounted'],
   workloads: [
@@ -110,8 +110,8 @@ export const monitoringSuite: Suite = {
     limited('iops-20k', '4k random read, 2 jobs × 16, limited to 20,000 IOPS', randomRead, 20_000),
     limited(
       'bps-50m',
-      '64k write, depth 4, limited to 50 MiB/s',
-      { access: 'write', blockSize: '64k', depth: 4 },
+      '64k read, depth 4, limited to 50 MiB/s',
+      { access: 'read', blockSize: '64k', depth: 4 },
       800,
     ),
   ],

@@ -28,7 +28,10 @@ const limitShape = Object.fromEntries([
 ]) as Record<LimitName, z.ZodOptional<z.ZodInt>>;
 
 const shortShape = Object.fromEntries(
-  Object.entries(limitShape).map(([name, schema]) => [`x-${name}`, schema.describe(`limits.${name}`)]),
+  Object.entries(limitShape).map(([name, schema]) => [
+    `x-${name}`,
+    schema.describe(`The same as limits.${name}`),
+  ]),
 ) as Record<`x-${LimitName}`, z.ZodOptional<z.ZodInt>>;
 
 export const throttleLimits = z.strictObject(limitShape);

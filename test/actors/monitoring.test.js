@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { readFileSync } from 'node:fs';
+import { existsSync, readFileSync } from 'node:fs';
 import { get } from 'node:http';
 import test from 'ava';
 import { renderMetrics } from '../../dist/actors/monitoring/metrics.js';
@@ -151,4 +151,22 @@ test.serial('a trace that nobody takes away stops growing, and counts what it dr
   for (let count = 0; count < 20_000; count++) tracer.record('blk_request', {});
   tracer.flush();
   t.deepEqual([delivered, retireRecords(memory, delivered[0])], [[16_384], 20_000 - 16_384]);
+});
+
+test.serial('the metrics socket of a killed daemon is replaced, and removed at a clean stop', async (t) => {
+  const metrics = { path: scratch(t).path('metrics.sock') };
+  await (await startDaemon(t, { metrics })).stop('SIGKILL');
+  t.true(existsSync(metrics.path));
+  await (await startEngine(t, { metrics })).close();
+  t.false(existsSync(metrics.path));
+});
+
+test.serial('statistics and a write threshold outlast a reopen', async (t) => {
+  const node = { 'node-name': 'disk', driver: 'raw', file: 'null' };
+  const { engine, disks } = await openOnTwoThreads(t, [{ ...nullDisk, 'node-name': 'null' }, node]);
+  await engine.execute('block-set-write-threshold', { 'node-name': 'disk', 'write-threshold': 512 });
+  await disks[0].write(0, Buffer.alloc(512));
+  await engine.execute('blockdev-reopen', { options: [{ ...node, discard: 'unmap' }] });
+  await Promise.all([once(engine, 'BLOCK_WRITE_THRESHOLD'), disks[1].write(512, Buffer.alloc(512))]);
+  t.like((await engine.execute('x-query-io-stats')).nodes, [{ id: 'disk', write: { operations: 2 } }]);
 });

@@ -66,7 +66,14 @@ test.serial('limits that QEMU refuses are refused, and the old ones stay', async
 
 /** After one request, each further one would have to wait for over an hour. */
 async function stalled(t) {
-  const { engine, disks } = await openOnTwoThreads(t, [node('disk')], [group({ limits: { 'bps-read': 1 } })]);
+  const { engine, disks } = await openOnTwoThreads(
+    t,
+    [
+      { 'node-name': 'null', driver: 'null-co' },
+      { ...node('disk'), file: 'null' },
+    ],
+    [group({ limits: { 'bps-read': 1 } })],
+  );
   await disks[0].read(0, 4096);
   const state = { finished: 0 };
   const waiting = Promise.all(disks.map((disk) => disk.read(0, 4096).then(() => state.finished++)));
@@ -132,4 +139,13 @@ test.serial('nodes share a group evenly, whatever their depths and threads, and 
     shares.map((share) => Math.round(share * 4)),
     [1, 1, 2],
   );
+});
+
+test.serial('a reopen moves a node to another group', async (t) => {
+  const { engine, disks, waiting } = await stalled(t);
+  await engine.execute('object-add', group({ id: 'free' }));
+  const options = [{ ...node('disk'), file: 'null', 'throttle-group': 'free' }];
+  await Promise.all([engine.execute('blockdev-reopen', { options }), waiting]);
+  for (const disk of disks) await disk.read(0, 4096);
+  await t.notThrowsAsync(engine.execute('object-del', { id: 'group' }));
 });
