@@ -114,7 +114,7 @@ for (const [problem, content, message] of [
   ['a repeated key', 'iothreads: 1\niothreads: 2', /:2:1: "iothreads" is given twice/],
   ['a dotted key that repeats a nested one', 'a: { b: 1 }\na.b: 2', /:2:1: "a.b" is given twice/],
   ['a repeated id', SAMPLE + SAMPLE.slice(9), /:7:9: .*"a" is already used by .*exports.yaml:3:9/],
-  ['a section that QSD has', 'trace: {}', /"trace", which is not supported yet/],
+  ['a trace that is no list', 'trace: {}', /trace must be a list/],
   ['a list at the top', '- a', /the configuration must be a map of options, but is a list/],
   ['a tab as indentation', 'exports:\n\t- a', /:2:1: .*tabs/],
   ['a no-break space after a key', 'iothreads: 1\nexports:\u00a0\n  - a', /no-break space/],
