@@ -12,6 +12,7 @@ import { RecordingFile } from '../../../helpers/recording-file.js';
 import { KIB, MIB, scratch } from '../../../helpers/scratch.js';
 
 const SECTOR = 512;
+const SOUND = /^(clean|leaks)$/;
 /** A refcount block covers 32 KiB of the file, and a sector of the refcount table 2 MiB. */
 const SMALL_BLOCKS = 'cluster_size=512,refcount_bits=64';
 
@@ -32,6 +33,31 @@ async function openImage(t, creation, size, ...commands) {
   const read = (offset, length) =>
     buffers.borrow(length, (buffer) => node.read(offset, buffer).then(() => Buffer.from(buffer.bytes())));
   return { file, node, read, write, save };
+}
+
+/**
+ * What a power failure just before each flush from `firstFlush` on could leave: of the writes that it was to cover,
+ * only the lowest sector, only the highest, or all but the lowest write.
+ */
+function* harshCuts(file, firstFlush) {
+  const noLuck = { pick: () => 0, below: () => 1 };
+  for (const [index, { begun }] of [...file.flushes.entries()].slice(firstFlush)) {
+    const writes = file.changes
+      .filter(({ data, finished }) => data && finished > file.flushes[index - 1].begun && finished < begun)
+      .sort((a, b) => a.offset - b.offset);
+    if (writes.length === 0) continue;
+    const [lowest, highest] = [writes[0], writes.at(-1)];
+    const skip = Math.max(0, highest.data.length - SECTOR);
+    for (const survivors of [
+      [{ offset: lowest.offset, data: lowest.data.subarray(0, SECTOR) }],
+      [{ offset: highest.offset + skip, data: highest.data.subarray(skip) }],
+      writes.slice(1),
+    ]) {
+      const bytes = Buffer.concat([file.crashAt(begun, noLuck)], file.bytes.length);
+      for (const { offset, data } of survivors) data.copy(bytes, offset);
+      yield bytes;
+    }
+  }
 }
 
 /** It reaches the file all the same. */
@@ -76,12 +102,35 @@ test('a refcount block is never on record before the block that counts it', asyn
   const firstFlush = file.flushes.length;
   await write(5 * MIB, MIB, 2);
   await node.flush();
-  const random = seeded(1);
-  for (const { finished } of file.flushes.slice(firstFlush + 1, -1)) {
-    for (let cut = 0; cut < 24; cut++)
-      t.regex(await checkWithQemu(save(file.crashAt(finished - 1, random))), /^(clean|leaks)$/);
-  }
+  for (const bytes of harshCuts(file, firstFlush + 1)) t.regex(await checkWithQemu(save(bytes)), SOUND);
   await node.driver.close();
+});
+
+test('a refcount table that has moved is on record before the tables that rely on it', async (t) => {
+  const { file, node, write, save } = await openImage(t, SMALL_BLOCKS, 4 * MIB);
+  await write(0, 1900 * KIB, 1);
+  await node.flush();
+  const firstFlush = file.flushes.length;
+  await write(1900 * KIB, 200 * KIB, 2);
+  await node.flush();
+  for (const bytes of harshCuts(file, firstFlush)) t.regex(await checkWithQemu(save(bytes)), SOUND);
+  await node.driver.close();
+});
+
+test('a cluster is freed only once the pointer to it is gone from the disk', async (t) => {
+  const { file, node, save } = await openImage(t, 'cluster_size=4k', MIB, 'write 0 8k');
+  await node.discard(4 * KIB, 4 * KIB);
+  // A second discard misses the flush by a moment.
+  file.flush = async () => {
+    delete file.flush;
+    await file.flush();
+    await node.discard(0, 4 * KIB);
+  };
+  await node.flush();
+  await node.flush();
+  await node.driver.close();
+  for (const { finished } of file.flushes)
+    t.regex(await checkWithQemu(save(file.crashAt(finished, seeded(0)))), SOUND);
 });
 
 test('a size that reached the header despite an error is put right by the next flush', async (t) => {
@@ -108,11 +157,8 @@ test('a disk that grows shows its new size only once the old tail is gone', asyn
   const firstFlush = file.flushes.length;
   await node.truncate(64 * KIB);
   await node.flush();
-  const random = seeded(0);
-  for (const { finished } of file.flushes.slice(firstFlush)) {
-    for (let cut = 0; cut < 8; cut++)
-      t.false((await readWithQemu(save(file.crashAt(finished - 1, random)))).includes(1, 32 * KIB));
-  }
+  for (const bytes of harshCuts(file, firstFlush))
+    t.false((await readWithQemu(save(bytes))).includes(1, 32 * KIB));
   await node.driver.close();
 });
 
