@@ -1,5 +1,6 @@
 // accept and connect for the supervisor's thread: they wait without blocking it, and give up when told to.
 import { closeSync } from 'node:fs';
+import { type AddressInfo, Socket } from 'node:net';
 import { constants } from 'node:os';
 import { EngineError } from '../../config/errors.js';
 import type { SocketAddress } from '../../config/schemas/socket.js';
@@ -12,7 +13,7 @@ import {
   startConnecting,
 } from '../../engine/net/address.js';
 import type { Listener } from '../../engine/net/listener.js';
-import { check } from '../../native/index.js';
+import { check, native } from '../../native/index.js';
 import { sockets } from '../../native/socket.js';
 
 const PENDING_ERROR_OPTION = [1, 4] as const;
@@ -24,6 +25,14 @@ export async function accept({ fds }: Listener, signal: AbortSignal): Promise<nu
       return check(outcome, 'cannot accept a client');
     }
   }
+}
+
+/** The kernel chooses it if the user asks for port 0. */
+export function portOf({ fds }: Listener): number {
+  const socket = new Socket({ fd: check(native.duplicate(fds[0]!), 'cannot examine the socket'), readable: false });
+  const { port } = socket.address() as AddressInfo;
+  socket.destroy();
+  return port;
 }
 
 export async function connect(address: SocketAddress, signal: AbortSignal): Promise<number> {

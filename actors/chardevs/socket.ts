@@ -11,7 +11,7 @@ import { check, native } from '../../native/index.js';
 import { orUndo, settleAll } from '../steps.js';
 import type { Chardev, Frontend } from './chardev.js';
 import { Connection } from './connection.js';
-import { accept, connect } from './socket-calls.js';
+import { accept, connect, portOf } from './socket-calls.js';
 import { SocketSource } from './socket-source.js';
 
 type Options = ChardevOptionsOf<'socket'>;
@@ -33,7 +33,9 @@ export async function openSocketChardev(
       '"wait" and "max-connections" are for a server, and "reconnect" is for a client.',
     );
   }
-  const chardev = new SocketChardev(options, address, server ? await Listener.open(address) : undefined, log);
+  const listener = server ? await Listener.open(address) : undefined;
+  if (listener !== undefined && address.type === 'inet') address.port = String(portOf(listener));
+  const chardev = new SocketChardev(options, address, listener, log);
   if (wait) log.info({ chardev: options.id }, `Waiting for a connection on ${describeAddress(address)}`);
   if (server ? wait : reconnect === 0) {
     await orUndo(

@@ -25,7 +25,7 @@ export async function describeNodes(nodes: Node[], flat: boolean): Promise<Block
       detect_zeroes: settings.detectZeroes,
       cache: { 'no-flush': settings.noFlush, direct: settings.direct, writeback: true },
       ...(backing && { backing_file: backing.file }),
-      backing_file_depth: backing === undefined ? 0 : backing.backing_file_depth + 1,
+      backing_file_depth: backing === undefined || flat ? 0 : backing.backing_file_depth + 1,
       write_threshold: node.signals.writeThreshold,
       ...NO_DRIVE_LIMITS,
       children: [...node.children].map(([child, { name }]) => ({ child, 'node-name': name })),
