@@ -48,6 +48,10 @@ async function describeImage(node: Node): Promise<ImageInfo> {
   const description = await tasksOf(node).call('describe', driver, file.spec.id);
   const backingName = description['backing-filename'];
   const fullName = backingName === undefined ? undefined : besideImage(filename, backingName);
+  const backing = node.children.get('backing');
+  // Whoever opened the plain name would get the backing file that the image names, and so another disk.
+  const isOverridden = 'backing' in node.spec.options && (backing && filenameOf(backing)) !== fullName;
+  if (isOverridden) known.filename = jsonNameOf(node);
   return { ...description, ...known, ...(fullName !== undefined && { 'full-backing-filename': fullName }) };
 }
 
@@ -59,6 +63,10 @@ function filenameOf(node: Node): string {
   const file = node.children.get('file');
   const isWholeRaw = options.driver === 'raw' && (options.offset ?? options.size) === undefined;
   if (file !== undefined && (isWholeRaw || node.definition.describe !== undefined)) return filenameOf(file);
+  return jsonNameOf(node);
+}
+
+function jsonNameOf(node: Node): string {
   return `json:${formatJson(identifyingOptions(node))}`;
 }
 

@@ -1,6 +1,7 @@
 // Plays the same command lines and dialogues to qemu-storage-daemon and to the engine. Whatever `comparable` hides is
 // listed in docs/qmp.md.
 import { readFileSync } from 'node:fs';
+import { isDeepStrictEqual } from 'node:util';
 import test from 'ava';
 import { launch, run } from '../helpers/process.js';
 import { ENGINE, QSD, startMonitored } from '../helpers/qmp.js';
@@ -25,6 +26,7 @@ function comparable(line, files) {
   const text = line.replaceAll(`${files.folder}/`, '').replace(/#block\d+/g, '#block');
   return JSON.parse(text, function (key, value) {
     if (ADDED_KEYS.includes(key) || VARYING_KEYS.includes(key)) return undefined;
+    if (typeof value === 'string' && value.startsWith('json:')) return JSON.parse(value.slice('json:'.length));
     if (key === 'virtual-size' && this.format === 'file') return Math.ceil(value / 512);
     if (key !== 'return' || !Array.isArray(value)) return value;
     const name = (item) => [item['node-name'], item.id, item.label, item.name, item.drv, item.file].join();
@@ -52,7 +54,8 @@ async function play(t, program, steps) {
 for (const [topic, steps] of Object.entries(dialogues)) {
   test.serial(`replies and events match qemu-storage-daemon's: ${topic}`, async (t) => {
     const [ours, theirs] = await Promise.all([ENGINE, QSD].map((program) => play(t, program, steps)));
-    for (const [index, { said, heard }] of ours.entries()) t.deepEqual(heard, theirs[index].heard, said);
+    const differs = (_, index) => !isDeepStrictEqual(ours[index], theirs[index]);
+    t.deepEqual(ours.filter(differs), theirs.filter(differs));
   });
 }
 
