@@ -37,7 +37,7 @@ export class FdSets {
     const members = this.get(id);
     const kept = members.filter((member) => fd !== undefined && member.fd !== fd);
     if (kept.length === members.length)
-      throw new EngineError('ENOENT', `Fdset ${id} has no descriptor ${fd}.`);
+      throw new EngineError('ENOENT', `Fdset ${id} has no descriptor ${String(fd)}.`);
     if (kept.length === 0) this.sets.delete(id);
     else this.sets.set(id, kept);
     for (const member of members) if (!kept.includes(member)) closeSync(member.fd);

@@ -29,7 +29,10 @@ export async function accept({ fds }: Listener, signal: AbortSignal): Promise<nu
 
 /** The kernel chooses it if the user asks for port 0. */
 export function portOf({ fds }: Listener): number {
-  const socket = new Socket({ fd: check(native.duplicate(fds[0]!), 'cannot examine the socket'), readable: false });
+  const socket = new Socket({
+    fd: check(native.duplicate(fds[0]!), 'cannot examine the socket'),
+    readable: false,
+  });
   const { port } = socket.address() as AddressInfo;
   socket.destroy();
   return port;

@@ -1,12 +1,15 @@
 import { createDecipheriv } from 'node:crypto';
-import { constants } from 'node:fs';
-import { open } from 'node:fs/promises';
+import { constants, createReadStream, fstat, open } from 'node:fs';
+import { Socket } from 'node:net';
+import type { Readable } from 'node:stream';
+import { promisify } from 'node:util';
 import { EngineError } from '../../config/errors.js';
 import type { SecretOptions } from '../../config/schemas/object.js';
 import { decodeBase64 } from '../base64.js';
 import { fixed, type ObjectType } from './object.js';
 
 const MAX_FILE_BYTES = 1024 * 1024;
+const PIPE_TIMEOUT_MS = 30_000;
 const KEY_BYTES = 32;
 const IV_BYTES = 16;
 
@@ -38,14 +41,25 @@ function invalid(message: string): EngineError {
 
 async function readSecretFile(path: string): Promise<Buffer> {
   try {
-    const handle = await open(path, constants.O_RDONLY | constants.O_NOCTTY);
-    const chunks = (await handle.createReadStream({ end: MAX_FILE_BYTES }).toArray()) as Buffer[];
-    const bytes = Buffer.concat(chunks);
-    if (bytes.length > MAX_FILE_BYTES) throw invalid('it is larger than 1 MiB');
+    let bytes = Buffer.alloc(0);
+    for await (const chunk of (await openStream(path)) as AsyncIterable<Buffer>) {
+      bytes = Buffer.concat([bytes, chunk]);
+      if (bytes.length > MAX_FILE_BYTES) throw invalid('it is larger than 1 MiB');
+    }
     return bytes;
   } catch (error) {
     throw EngineError.from(error, `cannot read ${path}`);
   }
+}
+
+/** A pipe is a good way to pass a secret, but one that nobody writes to must not hold up the engine for ever. */
+async function openStream(path: string): Promise<Readable> {
+  const fd = await promisify(open)(path, constants.O_RDONLY | constants.O_NONBLOCK | constants.O_NOCTTY);
+  if (!(await promisify(fstat)(fd)).isFIFO()) return createReadStream(path, { fd });
+  const pipe = new Socket({ fd, writable: false });
+  return pipe.setTimeout(PIPE_TIMEOUT_MS, () => {
+    pipe.destroy(new EngineError('ETIMEDOUT', `the pipe was silent for ${PIPE_TIMEOUT_MS / 1000} seconds.`));
+  });
 }
 
 function unwrap(wrapped: Buffer, key: Uint8Array, ivText: string | undefined): Buffer {

@@ -14,7 +14,8 @@ export class Monitor {
 
   constructor(t, socket) {
     this.socket = socket.on('error', () => undefined);
-    this.lines = createInterface({ input: socket, crlfDelay: Infinity }).on('error', () => undefined)[Symbol.asyncIterator]();
+    const reader = createInterface({ input: socket, crlfDelay: Infinity }).on('error', () => undefined);
+    this.lines = reader[Symbol.asyncIterator]();
     t.teardown(() => socket.destroy());
   }
 

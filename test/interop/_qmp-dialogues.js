@@ -1,8 +1,19 @@
 // What is said to both daemons. A step is a command with its arguments, or bytes to send as they are.
 const file = (filename, options) => ({ driver: 'file', filename, ...options });
 const raw = (options) => ({ driver: 'raw', 'node-name': 'disk', file: 'file', ...options });
-const top = (options) => ({ driver: 'qcow2', 'node-name': 'top', file: file('top.qcow2', { 'node-name': 'top-file' }), ...options });
-const fuse = (options) => ({ type: 'fuse', id: 'fuse', 'node-name': 'disk', mountpoint: 'mount', ...options });
+const top = (options) => ({
+  driver: 'qcow2',
+  'node-name': 'top',
+  file: file('top.qcow2', { 'node-name': 'top-file' }),
+  ...options,
+});
+const fuse = (options) => ({
+  type: 'fuse',
+  id: 'fuse',
+  'node-name': 'disk',
+  mountpoint: 'mount',
+  ...options,
+});
 const secret = (id, options) => ['object-add', { 'qom-type': 'secret', id, ...options }];
 const chardev = (id, type, data = {}) => ['chardev-add', { id, backend: { type, data } }];
 const unix = (path) => ({ type: 'unix', data: { path } });
@@ -33,9 +44,17 @@ export const dialogues = {
 
   'envelopes and ids': [
     HELLO,
-    ...['1', '-1', '1.5', '"text"', 'null', 'true', '[1, {"a": []}]', '"\\u00e9é😀\\n\\/"', '{"__proto__": 1}'].map(
-      (id) => `{"execute": "query-block", "id": ${id}}`,
-    ),
+    ...[
+      '1',
+      '-1',
+      '1.5',
+      '"text"',
+      'null',
+      'true',
+      '[1, {"a": []}]',
+      '"\\u00e9é😀\\n\\/"',
+      '{"__proto__": 1}',
+    ].map((id) => `{"execute": "query-block", "id": ${id}}`),
     ...['[]', '7', '"quit"', 'null', '{}', '{"id": 1}', '{"execute": 1, "id": 2}', '{"execute": null}'],
     '{"execute": "query-block", "arguments": [], "id": 3}',
     '{"execute": "query-block", "arguments": null}',
@@ -50,8 +69,28 @@ export const dialogues = {
     `{'execute': 'query-block', 'id': 'it\\'s "quoted"'}`,
     '{"execute":"query-block","id":1}{"execute":"query-block","id":2}',
     '{\n\t"execute"\r\n:\n"query-block"\n}',
-    ...['}', ']', ',', ':', '{]', '{"a"}', '{"a":}', '{"a":1,}', '[1,]', '{1:2}', '{"a":1 "b":2}', 'tru', '{"a":nul}'],
-    ...['{"execute":"a","execute":"b"}', '{"execute": @ "x"}', '@@@', '{"execute": "unfinished\n', '{"id":"\\ud800"}'],
+    ...[
+      '}',
+      ']',
+      ',',
+      ':',
+      '{]',
+      '{"a"}',
+      '{"a":}',
+      '{"a":1,}',
+      '[1,]',
+      '{1:2}',
+      '{"a":1 "b":2}',
+      'tru',
+      '{"a":nul}',
+    ],
+    ...[
+      '{"execute":"a","execute":"b"}',
+      '{"execute": @ "x"}',
+      '@@@',
+      '{"execute": "unfinished\n',
+      '{"id":"\\ud800"}',
+    ],
     Buffer.from('{"execute": "query-bl\xff{"execute": "query-block", "id": 3}', 'latin1'),
     Buffer.from('{"execute": "query-block", "id": "\xc3"}', 'latin1'),
     '{"execute": [[[\x01{"execute": "query-block", "id": 4}',
@@ -147,8 +186,14 @@ export const dialogues = {
     ['object-add', { 'qom-type': 'iothread', id: 'io' }],
     ['object-add', { 'qom-type': 'nothing', id: 'a' }],
     ['object-add', { 'qom-type': 'iothread' }],
-    ...[5000, -1, 'text'].map((value) => ['qom-set', { path: '/objects/io', property: 'poll-max-ns', value }]),
-    ...['poll-max-ns', 'poll-grow', 'type', 'missing'].map((property) => ['qom-get', { path: 'io', property }]),
+    ...[5000, -1, 'text'].map((value) => [
+      'qom-set',
+      { path: '/objects/io', property: 'poll-max-ns', value },
+    ]),
+    ...['poll-max-ns', 'poll-grow', 'type', 'missing'].map((property) => [
+      'qom-get',
+      { path: 'io', property },
+    ]),
     ['qom-set', { path: 'io', property: 'type', value: 'secret' }],
     ['qom-get', { path: '/objects', property: 'io' }],
     ['qom-get', { path: '/objects/missing', property: 'type' }],
@@ -166,7 +211,10 @@ export const dialogues = {
     ['qom-list', { path: '/objects' }],
     ['object-add', { 'qom-type': 'throttle-group', id: 'group', limits: { 'iops-total': 100 } }],
     ['qom-get', { path: 'group', property: 'limits' }],
-    ['blockdev-add', { driver: 'throttle', 'node-name': 'slow', 'throttle-group': 'group', file: file('disk.img') }],
+    [
+      'blockdev-add',
+      { driver: 'throttle', 'node-name': 'slow', 'throttle-group': 'group', file: file('disk.img') },
+    ],
     ...['group', 'io', 'key', 'missing'].map((id) => ['object-del', { id }]),
     ['qom-list', { path: '/objects' }],
   ],

@@ -26,7 +26,8 @@ function comparable(line, files) {
   const text = line.replaceAll(`${files.folder}/`, '').replace(/#block\d+/g, '#block');
   return JSON.parse(text, function (key, value) {
     if (ADDED_KEYS.includes(key) || VARYING_KEYS.includes(key)) return undefined;
-    if (typeof value === 'string' && value.startsWith('json:')) return JSON.parse(value.slice('json:'.length));
+    if (typeof value === 'string' && value.startsWith('json:'))
+      return JSON.parse(value.slice('json:'.length));
     if (key === 'virtual-size' && this.format === 'file') return Math.ceil(value / 512);
     if (key !== 'return' || !Array.isArray(value)) return value;
     const name = (item) => [item['node-name'], item.id, item.label, item.name, item.drv, item.file].join();
@@ -40,10 +41,12 @@ async function play(t, program, steps) {
   const monitor = await (await startMonitored(t, [], { program, files })).open(null);
   const transcript = [];
   for (const step of steps) {
-    monitor.socket.write(Array.isArray(step) ? JSON.stringify({ execute: step[0], arguments: step[1] }) : step);
+    monitor.socket.write(
+      Array.isArray(step) ? JSON.stringify({ execute: step[0], arguments: step[1] }) : step,
+    );
     if (step[0] !== 'quit') monitor.socket.write(`\n{"execute": "query-block", "id": "${MARK}"}`);
     const heard = [];
-    for (let line; (line = await monitor.line()) !== undefined && !line.includes(MARK); ) {
+    for (let line; (line = await monitor.line()) !== undefined && !line.includes(MARK);) {
       heard.push(comparable(line, files));
     }
     transcript.push({ said: JSON.stringify(step), heard });
@@ -63,8 +66,16 @@ async function startWith(t, [command, ...args], line) {
   const files = await prepare(t);
   const flags = `${line} --chardev stdio,id=stdio --monitor stdio`.split(' ');
   const { child, result } = launch(command, [...args, ...flags], { cwd: files.folder });
-  const questions = ['qmp_capabilities', 'query-named-block-nodes', 'query-block-exports', 'query-chardev', 'quit'];
-  child.stdin.on('error', () => undefined).write(questions.map((execute) => JSON.stringify({ execute })).join(''));
+  const questions = [
+    'qmp_capabilities',
+    'query-named-block-nodes',
+    'query-block-exports',
+    'query-chardev',
+    'quit',
+  ];
+  child.stdin
+    .on('error', () => undefined)
+    .write(questions.map((execute) => JSON.stringify({ execute })).join(''));
   const { code, stdout } = await result;
   const replies = stdout.split('\r\n').filter((text) => text.startsWith('{"return"'));
   return { code, replies: replies.slice(0, 4).map((text) => comparable(text, files)) };
@@ -79,9 +90,17 @@ for (const line of commandLines) {
 
 test.serial('replies are spelled as QEMU spells them, plain and pretty', async (t) => {
   const say = async ([command, ...args], pretty) => {
-    const { child, result } = launch(command, [...args, '--chardev', 'stdio,id=a', '--monitor', `a,pretty=${pretty}`]);
+    const { child, result } = launch(command, [
+      ...args,
+      '--chardev',
+      'stdio,id=a',
+      '--monitor',
+      `a,pretty=${pretty}`,
+    ]);
     const id = '[18446744073709551615, -9223372036854775808, 9007199254740993, {"é": {}}]';
-    child.stdin.write(`{"execute": "qmp_capabilities", "id": ${id}}{"execute": "query-block"}{"execute": "quit"}`);
+    child.stdin.write(
+      `{"execute": "qmp_capabilities", "id": ${id}}{"execute": "query-block"}{"execute": "quit"}`,
+    );
     const { stdout } = await result;
     return stdout.slice(stdout.indexOf('"capabilities"'));
   };
@@ -97,6 +116,12 @@ test.serial('the docs name every command of qemu-storage-daemon that the engine 
   );
   const page = readFileSync(new URL('../../docs/qmp.md', import.meta.url), 'utf8');
   const [supported, unsupported] = page.split('## Not supported');
-  t.deepEqual(theirs.filter((name) => !ours.includes(name) && !unsupported.includes(`\`${name}\``)), []);
-  t.deepEqual(ours.filter((name) => !supported.includes(`\`${name}\``)), []);
+  t.deepEqual(
+    theirs.filter((name) => !ours.includes(name) && !unsupported.includes(`\`${name}\``)),
+    [],
+  );
+  t.deepEqual(
+    ours.filter((name) => !supported.includes(`\`${name}\``)),
+    [],
+  );
 });

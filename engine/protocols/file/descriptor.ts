@@ -6,6 +6,7 @@ import type { DriverContext } from '../../block/driver.js';
 import type { FileOptions } from './host-file.js';
 
 const open = promisify(fs.open);
+const fstat = promisify(fs.fstat);
 const { O_RDONLY, O_RDWR, O_DIRECT, O_NONBLOCK, O_NOCTTY } = fs.constants;
 const ACCESS_MODE = 3;
 
@@ -56,10 +57,20 @@ async function openAs(
     // Without O_NONBLOCK, opening a FIFO would wait for its other end.
     return open(path, mode | direct | O_NONBLOCK | O_NOCTTY);
   }
-  if (fdset.length === 0) throw new EngineError('ENOENT', 'there is no such fdset. Make it with add-fd');
   const member = fdset.find(hasMode);
   if (member === undefined) {
+    // A node that only reads does no harm with a descriptor that could write.
+    if (current !== undefined && mode === O_RDONLY) return setFlags(current);
+    if (fdset.length === 0) throw new EngineError('ENOENT', 'there is no such fdset. Make it with add-fd');
     throw new EngineError('EACCES', `it has no ${mode === O_RDWR ? 'read-write' : 'read-only'} descriptor`);
   }
+  if (current !== undefined && (await identityOf(member)) !== (await identityOf(current))) {
+    throw new EngineError('EINVAL', 'it now holds a descriptor of another file');
+  }
   return check(native.duplicate(setFlags(member)), 'cannot duplicate its descriptor');
+}
+
+async function identityOf(fd: number): Promise<string> {
+  const status = await fstat(fd, { bigint: true });
+  return status.isBlockDevice() ? String(status.rdev) : `${status.dev}:${status.ino}`;
 }

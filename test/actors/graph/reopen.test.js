@@ -11,8 +11,10 @@ import { KIB, MIB, scratch } from '../../helpers/scratch.js';
 
 const qcow2 = (filename, options) => ({ ...rawNode(filename), driver: 'qcow2', ...options });
 const reopen = (engine, ...options) => engine.execute('blockdev-reopen', { options });
-const setActive = (engine, active, name) => engine.execute('blockdev-set-active', { 'node-name': name, active });
-const qemuIo = (image, command, ...flags) => attempt('qemu-io', [...flags, '-f', 'qcow2', '-c', command, image]);
+const setActive = (engine, active, name) =>
+  engine.execute('blockdev-set-active', { 'node-name': name, active });
+const qemuIo = (image, command, ...flags) =>
+  attempt('qemu-io', [...flags, '-f', 'qcow2', '-c', command, image]);
 const describe = async (engine, name = 'disk') =>
   (await engine.execute('query-named-block-nodes')).find((node) => node['node-name'] === name);
 
@@ -26,24 +28,33 @@ async function withDisk(engine, action) {
   return action(disk).finally(() => disk.close());
 }
 
-test.serial('a qcow2 image that is mounted over itself is reopened and resized under load, and loses nothing', async (t) => {
-  const image = await createImage(scratch(t), 'disk.qcow2', 32 * MIB);
-  const engine = await startEngine(t, { iothreads: 2, blockdevs: [qcow2(image)], exports: [fuseExport(image)] });
-  let loaded = true;
-  const load = verifyWithFio(image, 32 * MIB, { loops: 3 }).finally(() => (loaded = false));
-  for (let round = 0; loaded || round < 4; round++) {
-    const cache = { direct: round % 2 === 0, 'no-flush': round % 3 === 0 };
-    await reopen(engine, qcow2(image, { cache, 'detect-zeroes': round % 2 ? 'on' : 'off' }));
-    await t.throwsAsync(reopen(engine, qcow2(image, { 'l2-cache-entry-size': 1000 })), { message: /l2-cache-entry-size/ });
-    await engine.execute('block_resize', { 'node-name': 'disk', size: (33 + round) * MIB });
-    t.like((await describe(engine)).cache, cache);
-  }
-  await load;
-  await engine.close();
-  t.regex(await run('qemu-img', ['check', image]), /No errors/);
-  await run('qemu-img', ['convert', image, `${image}.raw`]);
-  await verifyWithFio(`${image}.raw`, 32 * MIB, { verify_only: 1 });
-});
+test.serial(
+  'a qcow2 image that is mounted over itself is reopened and resized under load, and loses nothing',
+  async (t) => {
+    const image = await createImage(scratch(t), 'disk.qcow2', 32 * MIB);
+    const engine = await startEngine(t, {
+      iothreads: 2,
+      blockdevs: [qcow2(image)],
+      exports: [fuseExport(image)],
+    });
+    let loaded = true;
+    const load = verifyWithFio(image, 32 * MIB, { loops: 3 }).finally(() => (loaded = false));
+    for (let round = 0; loaded || round < 4; round++) {
+      const cache = { direct: round % 2 === 0, 'no-flush': round % 3 === 0 };
+      await reopen(engine, qcow2(image, { cache, 'detect-zeroes': round % 2 ? 'on' : 'off' }));
+      await t.throwsAsync(reopen(engine, qcow2(image, { 'l2-cache-entry-size': 1000 })), {
+        message: /l2-cache-entry-size/,
+      });
+      await engine.execute('block_resize', { 'node-name': 'disk', size: (33 + round) * MIB });
+      t.like((await describe(engine)).cache, cache);
+    }
+    await load;
+    await engine.close();
+    t.regex(await run('qemu-img', ['check', image]), /No errors/);
+    await run('qemu-img', ['convert', image, `${image}.raw`]);
+    await verifyWithFio(`${image}.raw`, 32 * MIB, { verify_only: 1 });
+  },
+);
 
 test.serial('read-only changes both ways, with the locks, on a file that has been renamed', async (t) => {
   const files = scratch(t);
@@ -55,7 +66,9 @@ test.serial('read-only changes both ways, with the locks, on a file that has bee
   await reopen(engine, qcow2(image));
   await withDisk(engine, async (disk) => {
     await disk.write(0, Buffer.alloc(KIB, 7));
-    await t.throwsAsync(reopen(engine, qcow2(image, { 'read-only': true })), { message: /a disk that the program/ });
+    await t.throwsAsync(reopen(engine, qcow2(image, { 'read-only': true })), {
+      message: /a disk that the program/,
+    });
   });
   t.regex((await qemuIo(moved, 'read 0 1k', '-r')).stderr, /lock/);
   await reopen(engine, qcow2(image, { 'read-only': true }));
@@ -88,7 +101,9 @@ test.serial("an export sees a node's new backing and file children", async (t) =
   }
   await reopen(engine, qcow2(image, { backing: 'base' }));
   t.true(data.equals(await readFile(mountpoint)));
-  await t.throwsAsync(reopen(engine, qcow2(image, { backing: 'base', file: 'empty' })), { message: /empty.img/ });
+  await t.throwsAsync(reopen(engine, qcow2(image, { backing: 'base', file: 'empty' })), {
+    message: /empty.img/,
+  });
   await engine.execute('blockdev-del', { 'node-name': 'empty' });
 
   // A thread that starts now must get the children before their parent.
@@ -177,7 +192,10 @@ test.serial('a user goes over to another node', async (t) => {
   const disk = await engine.open('disk');
   const { nodes } = engine.supervisor;
   const attachment = [...nodes.get('disk').users.keys()].find((user) => user instanceof Attachment);
-  await reconfigure(engine.supervisor, { nodes: new Map(), moves: new Map([[attachment, nodes.get('second')]]) });
+  await reconfigure(engine.supervisor, {
+    nodes: new Map(),
+    moves: new Map([[attachment, nodes.get('second')]]),
+  });
   t.is(String(await disk.read(0, 6)), 'second');
   await t.notThrowsAsync(engine.execute('blockdev-del', { 'node-name': 'disk' }));
 });

@@ -23,7 +23,9 @@ for line in sys.stdin:
 function measure(pid) {
   const status = readFileSync(`/proc/${pid}/status`, 'utf8');
   // Helper threads for system calls and io_uring come and go with the load.
-  const names = readdirSync(`/proc/${pid}/task`).map((id) => readFileSync(`/proc/${pid}/task/${id}/comm`, 'utf8'));
+  const names = readdirSync(`/proc/${pid}/task`).map((id) =>
+    readFileSync(`/proc/${pid}/task/${id}/comm`, 'utf8'),
+  );
   return {
     descriptors: readdirSync(`/proc/${pid}/fd`).length,
     threads: names.filter((name) => !name.startsWith('iou-')).length,
@@ -39,7 +41,8 @@ test('500 cycles of adding and deleting FUSE and NBD exports under load leak not
     --export fuse,id=steady,node-name=disk,mountpoint=steady,writable=on --iothreads 2 --log-level warn`;
   const daemon = await startMonitored(t, flags.split(/\s+/), { files });
   const monitor = await daemon.open();
-  const job = '--name=load --filename=steady --offset=8m --size=8m --rw=randwrite --verify=crc32c --verify_backlog=64';
+  const job =
+    '--name=load --filename=steady --offset=8m --size=8m --rw=randwrite --verify=crc32c --verify_backlog=64';
   const pace = '--verify_fatal=1 --verify_state_save=0 --rate_iops=500 --time_based --runtime=600 --thread';
   const load = launch('fio', `${job} ${pace}`.split(' '), { cwd: files.folder });
   const client = launch('/usr/bin/python3', ['-c', CLIENT], { cwd: files.folder });
@@ -50,7 +53,13 @@ test('500 cycles of adding and deleting FUSE and NBD exports under load leak not
     if (cycle === WARM_UP_CYCLES) before = measure(daemon.pid);
     const common = { 'node-name': 'disk', writable: true };
     const transport = { 'io-uring': cycle % 2 ? 'auto' : 'off', 'queue-depth': 8 };
-    await monitor.execute('block-export-add', { type: 'fuse', id: 'fuse', mountpoint: 'passing', ...common, ...transport });
+    await monitor.execute('block-export-add', {
+      type: 'fuse',
+      id: 'fuse',
+      mountpoint: 'passing',
+      ...common,
+      ...transport,
+    });
     await monitor.execute('block-export-add', { type: 'nbd', id: 'nbd', name: 'passing', ...common });
     const served = once(client.child.stdout, 'data');
     client.child.stdin.write('\n');
