@@ -16,7 +16,7 @@ async function optionTables() {
 }
 
 function usageBlocks() {
-  return ['start', 'mount', 'nbd-list', 'top', 'doctor'].map((command) => {
+  return ['start', 'mount', 'qmp', 'nbd-list', 'top', 'doctor'].map((command) => {
     const help = execFileSync(process.execPath, [engineCommand, command, '--help'], { encoding: 'utf8' });
     return `\`\`\`text\n${help.split('\nGlobal Options:')[0]}\`\`\``;
   });
