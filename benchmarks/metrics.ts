@@ -2,6 +2,8 @@
 export const metrics = {
   iops: { title: 'IOPS', better: 'higher' },
   wallSeconds: { title: 'Wall time s', better: 'lower' },
+  mebibytesPerSecond: { title: 'MiB/s', better: 'higher' },
+  compressionRatio: { title: 'Compression ratio', better: 'higher' },
   readyMs: { title: 'Ready ms', better: 'lower' },
   p50Microseconds: { title: 'p50 µs', better: 'lower' },
   p99Microseconds: { title: 'p99 µs', better: 'lower' },

@@ -29,9 +29,9 @@ const KEYS = new Map([
 
 const DRIVERS = words(`
   blklogwrites blkreplay blkverify copy-before-write ftp ftps
-  gluster host_cdrom http https io_uring iscsi nfs null-aio nvme nvme-io_uring parallels preallocate
-  qcow qcow2 qed quorum rbd replication snapshot-access ssh vdi vhdx virtio-blk-vfio-pci
-  virtio-blk-vhost-user virtio-blk-vhost-vdpa vmdk vpc vvfat`);
+  gluster host_cdrom http https io_uring iscsi nfs null-aio nvme nvme-io_uring preallocate
+  qcow2 quorum rbd replication snapshot-access ssh vdi vhdx virtio-blk-vfio-pci
+  virtio-blk-vhost-user virtio-blk-vhost-vdpa vpc`);
 
 const OBJECT_TYPES = words(`
   authz-pam main-loop pr-manager-helper secret_keyring

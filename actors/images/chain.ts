@@ -6,8 +6,10 @@ import type { BlockdevOptions, OptionsOf } from '../../config/schemas/blockdev.j
 import type { ImageLink } from '../../engine/block/image-format.js';
 import { type NodeSettings, resolveSettings, settingsForChild } from '../../engine/block/settings.js';
 import { FORMAT_NAMES, type FormatName, isFormatName } from '../../engine/formats/catalog.js';
+import { gzipError } from '../../engine/formats/detect.js';
 import type { Node, Nodes, Placement } from '../nodes.js';
 import { orUndo } from '../steps.js';
+import { isFolderImage } from './folder.js';
 import { describeRole, followLink, TOP, withDetected } from './naming.js';
 import { tasksOf } from './tasks.js';
 
@@ -36,6 +38,7 @@ export async function formatOf(file: Node, named: string | undefined): Promise<F
   // QEMU sometimes records these for a raw backing file.
   if (format === 'file' || format === 'host_device') return 'raw';
   const filename = hostPathOf(file) ?? file.label;
+  if (named === undefined && format === 'gzip') throw gzipError(filename);
   throw new EngineError(
     'ENOTSUP',
     named === undefined
@@ -52,6 +55,9 @@ export async function openImage(
   options: CommonOptions,
   placement: Placement,
 ): Promise<Node> {
+  // Only the user may name a folder. An image's link has a lineage.
+  if (placement.lineage === undefined && (await isFolderImage(filename, format)))
+    return nodes.add({ ...options, driver: 'vvfat', dir: filename }, placement);
   const parent = resolveSettings({ ...options, driver: 'file', filename }, placement.parent);
   const file = await openHostFile(nodes, filename, {}, { home: placement.home, standalone: false, parent });
   return orUndo(
@@ -76,7 +82,10 @@ export async function openLinks(
   const file = children.get('file')!;
   const imagePath = hostPathOf(file);
   for (const link of await tasksOf(file).call('links', options.driver, file.spec.id)) {
-    if ((options as Record<string, unknown>)[link.role] !== undefined) continue;
+    const given = (options as Record<string, unknown>)[link.role];
+    // An extent has no place in the schemas, but the tools pass the nodes of those that they have just made.
+    if (typeof given === 'string' && !children.has(link.role)) children.set(link.role, nodes.get(given));
+    if (given !== undefined) continue;
     const { path, lineage: below } = await followLink(imagePath, link, lineage);
     const placement = {
       home,

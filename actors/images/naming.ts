@@ -69,7 +69,10 @@ export async function followLink(
 ): Promise<{ path: string; lineage: Lineage }> {
   const { role, name } = link;
   const subject = `${imagePath ?? 'The image'} names ${JSON.stringify(name)} as its ${describeRole(role)}`;
-  const byHand = `Give that file with the option "${role}" of a blockdev.`;
+  const byHand =
+    describeRole(role) === 'extent'
+      ? 'Put that file beside the descriptor, on this host.'
+      : `Give that file with the option "${role}" of a blockdev.`;
   if (!isSought(link) && hasProtocol(name))
     throw new EngineError('ENOTSUP', `${subject}, which is not a file name. ${byHand}`);
   if (imagePath === undefined) {
@@ -106,6 +109,7 @@ export async function followLink(
 }
 
 export function describeRole(role: string): string {
+  if (role.startsWith('extents.')) return 'extent';
   return role.endsWith('-file') ? role.replace('-', ' ') : `${role} file`;
 }
 

@@ -51,8 +51,14 @@ export class ImageTasks {
   }
 
   /** Undefined if the format has nothing to check. */
-  async check(format: FormatName, fileId: number, repair?: RepairMode): Promise<CheckReport | undefined> {
-    return (await loadFormatTools(format)).check?.(this.file(fileId), repair);
+  async check(
+    format: FormatName,
+    fileId: number,
+    repair?: RepairMode,
+    otherIds: Record<string, number> = {},
+  ): Promise<CheckReport | undefined> {
+    const others = Object.entries(otherIds).map(([role, id]) => [role, this.file(id)] as const);
+    return (await loadFormatTools(format)).check?.(this.file(fileId), repair, Object.fromEntries(others));
   }
 
   async create(
@@ -90,7 +96,8 @@ export class ImageTasks {
       if (Atomics.load(control.stop, 0) !== 0) throw new EngineError('ECANCELED', 'The copy was stopped.');
     };
     const unitBytes = target.driver.clusterSizeBytes ?? options.unitBytes;
-    await copyRange(source, target, { ...options, unitBytes, onProgress }, this.thread.aio.buffers);
+    const compress = options.compress || target.driver.needsCompressedWrites === true;
+    await copyRange(source, target, { ...options, unitBytes, compress, onProgress }, this.thread.aio.buffers);
     await target.flush();
   }
 

@@ -54,7 +54,8 @@ function conversion(name: string, flags: string[], compresses: boolean): Workloa
     targets,
     isLong: true,
     skipsTrials: true,
-    prepare: async (context) => cached(await (compresses ? compressibleSource : sourceImage)(context), context),
+    prepare: async (context) =>
+      cached(await (compresses ? compressibleSource : sourceImage)(context), context),
     async measure(endpoint, disk, _timing, { signal }) {
       const [program, ...start] = (endpoint as Converter).command;
       // By default qemu-img does not wait for the result to reach the disk, and the engine does.

@@ -1,7 +1,8 @@
 import type { Suite } from '../model.js';
+import { convertSuite } from './convert.js';
 import { monitoringSuite } from './monitoring.js';
 import { qcow2Suite } from './qcow2.js';
 import { nbdSuites } from './nbd.js';
 import { rawSuite } from './raw.js';
 
-export const suites: Suite[] = [rawSuite, qcow2Suite, monitoringSuite, ...nbdSuites];
+export const suites: Suite[] = [rawSuite, qcow2Suite, convertSuite, monitoringSuite, ...nbdSuites];

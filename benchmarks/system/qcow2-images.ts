@@ -37,7 +37,7 @@ export async function allocatedDisk(context: Context): Promise<Disk> {
 }
 
 /** Random hexadecimal digits, which shrink to a little over half. */
-function* compressibleChunks(sizeBytes: number): Generator<string> {
+export function* compressibleChunks(sizeBytes: number): Generator<string> {
   const keyStream = createCipheriv('aes-128-ctr', randomBytes(16), randomBytes(16));
   const zeroes = Buffer.alloc(chunkSizeBytes / 2);
   for (let offset = 0; offset < sizeBytes; offset += chunkSizeBytes)

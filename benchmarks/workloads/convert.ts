@@ -9,7 +9,7 @@ import { cpuMicroseconds, memoryMebibytes } from '../system/usage.js';
 const trialSizeBytes = 256 << 20;
 const timeoutMs = 1_800_000;
 
-function sourceImage(context: Context): Promise<string> {
+export function sourceImage(context: Context): Promise<string> {
   return filledImage('convert-source.raw', context.settings.convertSizeBytes, context);
 }
 

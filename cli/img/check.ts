@@ -1,5 +1,7 @@
+import { followLink, TOP, withDetected } from '../../actors/images/naming.js';
 import { tasksOf } from '../../actors/images/tasks.js';
 import type { CheckReport, RepairMode } from '../../engine/block/image-format.js';
+import { loadFormatTools } from '../../engine/formats/catalog.js';
 import { print, printable, writeStderr } from '../output.js';
 import { type ReadFlags, readOptions, Session } from './session.js';
 
@@ -15,10 +17,19 @@ export async function check(argument: string, flags: CheckFlags): Promise<void> 
   const { filename, format, report } = await Session.run(flags, async (session) => {
     const { filename, format: named } = await session.locate(argument, flags);
     const { file, format } = await session.openAlone(filename, named, options);
+    const links = (await loadFormatTools(format)).checksOtherFiles
+      ? await tasksOf(file).call('links', format, file.spec.id)
+      : [];
+    const lineage = named === undefined ? withDetected(TOP, filename, format) : TOP;
+    const otherIds: Record<string, number> = {};
+    for (const link of links.filter(({ holds }) => holds === 'bytes')) {
+      const { path } = await followLink(filename, link, lineage);
+      otherIds[link.role] = (await session.openFile(path, options)).spec.id;
+    }
     return {
       filename,
       format,
-      report: await tasksOf(file).call('check', format, file.spec.id, flags.repair),
+      report: await tasksOf(file).call('check', format, file.spec.id, flags.repair, otherIds),
     };
   });
   if (report === undefined) {

@@ -12,7 +12,7 @@ import {
 } from '../../engine/formats/catalog.js';
 
 /** Each format takes some of these. */
-export type ImageOptions = Partial<CreateOptions['qcow2']>;
+export type ImageOptions = Partial<CreateOptions['qcow2'] & CreateOptions['vmdk'] & CreateOptions['qed']>;
 
 interface Value {
   form: string;
@@ -49,6 +49,12 @@ function luksOptions(prefix: string): Record<string, [field: keyof ImageOptions,
   };
 }
 
+const OVERLAY_OPTIONS: Record<string, [field: keyof ImageOptions, value: Value]> = {
+  size: ['size', size],
+  backing_file: ['backingName', name],
+  backing_fmt: ['backingFormat', name],
+};
+
 const OPTIONS: Record<FormatName, Record<string, [field: keyof ImageOptions, value: Value]>> = {
   raw: { size: ['size', size], preallocation: ['preallocation', oneOf('off', 'falloc', 'full')] },
   qcow2: {
@@ -76,6 +82,32 @@ const OPTIONS: Record<FormatName, Record<string, [field: keyof ImageOptions, val
     'pbkdf-memory': ['derivationMemoryBytes', size],
     'sector-size': ['sectorBytes', size],
   },
+  vmdk: {
+    ...OVERLAY_OPTIONS,
+    subformat: [
+      'subformat',
+      oneOf(
+        'monolithicSparse',
+        'monolithicFlat',
+        'twoGbMaxExtentSparse',
+        'twoGbMaxExtentFlat',
+        'streamOptimized',
+      ),
+    ],
+    adapter_type: ['adapterType', oneOf('ide', 'lsilogic', 'buslogic', 'legacyESX')],
+    hwversion: ['hardwareVersion', { ...name, form: 'a number' }],
+    compat6: ['compat6', toggle],
+    toolsversion: ['toolsVersion', { ...name, form: 'a number' }],
+    zeroed_grain: ['zeroedGrain', toggle],
+  },
+  qed: {
+    ...OVERLAY_OPTIONS,
+    cluster_size: ['clusterBytes', size],
+    table_size: ['tableClusters', { ...size, form: 'a power of two up to 16' }],
+  },
+  qcow: OVERLAY_OPTIONS,
+  parallels: { size: ['size', size], cluster_size: ['clusterBytes', size] },
+  ova: {},
   bochs: {},
   cloop: {},
   dmg: {},

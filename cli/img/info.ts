@@ -1,3 +1,4 @@
+import { isFolderImage } from '../../actors/images/folder.js';
 import { followLink, type Lineage, locateLink, TOP, withDetected } from '../../actors/images/naming.js';
 import { tasksOf } from '../../actors/images/tasks.js';
 import type { ImageDescription, SnapshotInfo } from '../../engine/block/image-format.js';
@@ -19,7 +20,9 @@ interface ImageInfo extends ImageDescription {
 export async function info(path: string, flags: InfoFlags): Promise<void> {
   const chain = await Session.run(flags, async (session) => {
     const { filename, format } = await session.locate(path, flags);
-    return describeChain(session, filename, format, TOP, flags);
+    if (!(await isFolderImage(filename, format))) return describeChain(session, filename, format, TOP, flags);
+    const { size } = await session.openDisk(filename, format, readOptions(flags));
+    return [{ filename, format: 'vvfat', 'virtual-size': size, 'actual-size': 0, 'dirty-flag': false }];
   });
   if (flags.output === 'json') print(JSON.stringify(flags.backingChain ? chain : chain[0], undefined, 4));
   else print(chain.map((image) => linesFor(image).map(oneLine).join('\n')).join('\n\n'));

@@ -23,6 +23,8 @@ interface MapEntry {
   zero: boolean;
   data: boolean;
   offset?: number;
+  /** Only in the table. */
+  filename?: string | undefined;
 }
 
 export async function map(path: string, flags: MapFlags): Promise<void> {
@@ -59,12 +61,21 @@ async function* entriesOf(layers: Node[], start: number, end: number): AsyncGene
 function toEntry(extent: Extent, start: number, layers: Node[]): MapEntry {
   const { length, depth = 0, absent = false, zero, data } = extent;
   const offset = !absent && layers[depth]?.spec.options.driver === 'raw' ? start : extent.hostOffset;
-  return { start, length, depth, present: !absent, zero, data, ...(offset !== undefined && { offset }) };
+  return {
+    start,
+    length,
+    depth,
+    present: !absent,
+    zero,
+    data,
+    ...(offset !== undefined && { offset }),
+    filename: extent.hostFilename,
+  };
 }
 
 function continues(last: MapEntry, next: MapEntry): boolean {
   return (
-    (['depth', 'present', 'zero', 'data'] as const).every((key) => last[key] === next[key]) &&
+    (['depth', 'present', 'zero', 'data', 'filename'] as const).every((key) => last[key] === next[key]) &&
     next.offset === (last.offset === undefined ? undefined : last.offset + last.length)
   );
 }
@@ -72,7 +83,9 @@ function continues(last: MapEntry, next: MapEntry): boolean {
 async function* asJson(entries: AsyncIterable<MapEntry>): AsyncGenerator<string> {
   let separator = '[';
   for await (const entry of entries) {
-    const fields = Object.entries(entry).map(([key, value]) => `"${key}": ${String(value)}`);
+    const fields = Object.entries(entry)
+      .filter(([key]) => key !== 'filename')
+      .map(([key, value]) => `"${key}": ${String(value)}`);
     yield `${separator}{ ${fields.join(', ')}}`;
     separator = ',\n';
   }
@@ -84,7 +97,7 @@ async function* asTable(entries: AsyncIterable<MapEntry>, layers: Node[]): Async
     `${cells.map((cell) => cell.padEnd(COLUMN_WIDTH)).join('')}${last}\n`;
   const hex = (value: number): string => (value === 0 ? '0' : `0x${value.toString(16)}`);
   yield row(['Offset', 'Length', 'Mapped to'], 'File');
-  for await (const { start, length, depth, zero, data, offset } of entries) {
+  for await (const { start, length, depth, zero, data, offset, filename } of entries) {
     if (!data || zero) continue;
     if (offset === undefined) {
       throw new EngineError(
@@ -95,7 +108,7 @@ async function* asTable(entries: AsyncIterable<MapEntry>, layers: Node[]): Async
     const layer = layers[depth]!;
     yield row(
       [start, length, offset].map(hex),
-      printable(hostPathOf(layer.children.get('data-file') ?? layer)!),
+      printable(filename ?? hostPathOf(layer.children.get('data-file') ?? layer)!),
     );
   }
 }

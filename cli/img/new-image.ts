@@ -1,4 +1,4 @@
-import { resolve } from 'node:path';
+import { basename, resolve } from 'node:path';
 import type { CommonOptions } from '../../actors/images/chain.js';
 import { besideImage, identityOf } from '../../actors/images/naming.js';
 import { tasksOf } from '../../actors/images/tasks.js';
@@ -14,7 +14,8 @@ import { TargetFile } from './target-file.js';
 /** An image in the making, with the files that belong to it. */
 export class NewImage {
   /** By child role. The image's own file is last, so that it appears only when the others are there. */
-  readonly files = new Map<string, TargetFile>();
+  files = new Map<string, TargetFile>();
+  private backing: Node | undefined;
 
   constructor(
     readonly path: string,
@@ -33,7 +34,8 @@ export class NewImage {
     try {
       // As in qemu-img, an overlay can be prepared for an image that is still being written.
       const options = { 'read-only': true, 'force-share': true };
-      return await session.openDisk(besideImage(this.path, backingName), backingFormat, options);
+      this.backing = await session.openDisk(besideImage(this.path, backingName), backingFormat, options);
+      return this.backing;
     } catch (error) {
       throw EngineError.from(error, `The backing file of ${this.path}`);
     }
@@ -43,13 +45,20 @@ export class NewImage {
   async open(session: Session, size: number, options: CommonOptions): Promise<void> {
     this.options.size = size;
     this.options.passphrase = session.secret(this.options.keySecret);
-    (await loadCreatingTools(this.format)).validate?.(this.options as CreateOptions[FormatName]);
+    this.options.fileName = basename(this.path);
+    const tools = await loadCreatingTools(this.format);
+    tools.validate?.(this.options as CreateOptions[FormatName]);
+    const others = (tools.otherFiles?.(this.options as CreateOptions[FormatName]) ?? []).map(
+      ({ role, name }) => [role, new TargetFile(besideImage(this.path, `./${name}`))] as const,
+    );
+    this.files = new Map([...others, ...this.files]);
     await this.requireDistinctFiles();
     for (const file of this.files.values()) await file.open(session, options);
   }
 
   async writeEmpty(): Promise<void> {
     const ids = Object.fromEntries([...this.files].map(([role, { node }]) => [role, node.spec.id]));
+    if (this.backing !== undefined) ids.backing = this.backing.spec.id;
     const tasks = tasksOf(this.files.get('file')!.node);
     await tasks.call('create', this.format, ids, this.options as CreateOptions[FormatName]);
   }

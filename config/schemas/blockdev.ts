@@ -161,6 +161,76 @@ export const partitionOptions = z.strictObject({
     .describe("The disk's sector size (default: as its table shows, otherwise 512)"),
 });
 
+export const vmdkOptions = z.strictObject({
+  driver: z.literal('vmdk'),
+  ...common,
+  get file(): ChildSchema {
+    return child('The node that holds the image');
+  },
+  get backing(): z.ZodOptional<BackingSchema> {
+    return backing();
+  },
+});
+
+export const qedOptions = z.strictObject({
+  driver: z.literal('qed'),
+  ...common,
+  get file(): ChildSchema {
+    return child('The node that holds the image');
+  },
+  get backing(): z.ZodOptional<BackingSchema> {
+    return backing();
+  },
+});
+
+export const qcowOptions = z.strictObject({
+  driver: z.literal('qcow'),
+  ...common,
+  get file(): ChildSchema {
+    return child('The node that holds the image');
+  },
+  get backing(): z.ZodOptional<BackingSchema> {
+    return backing();
+  },
+});
+
+export const parallelsOptions = z.strictObject({
+  driver: z.literal('parallels'),
+  ...common,
+  get file(): ChildSchema {
+    return child('The node that holds the image');
+  },
+  get backing(): z.ZodOptional<BackingSchema> {
+    return backing();
+  },
+});
+
+export const ovaOptions = z.strictObject({
+  driver: z.literal('ova'),
+  ...common,
+  get file(): ChildSchema {
+    return child('The node that holds the image');
+  },
+  disk: z.string().optional().describe('The name of a disk in the archive (default: the first)'),
+});
+
+export const vvfatOptions = z.strictObject({
+  driver: z.literal('vvfat'),
+  ...common,
+  dir: filePath.describe('The folder to show as a read-only FAT disk'),
+  'fat-type': z
+    .literal([12, 16, 32])
+    .optional()
+    .describe('The kind of FAT (default: 16 if the folder fits, or else 32; 12 on a floppy)'),
+  floppy: z.boolean().optional().describe('Make a floppy disk, with no partition table (default: off)'),
+  label: z
+    .string()
+    .regex(/^[ -~]{1,11}$/, 'must be 1 to 11 ASCII characters')
+    .optional()
+    .describe('The name of the volume (default: QEMU VVFAT)'),
+  rw: z.boolean().optional().describe('Only off is supported'),
+});
+
 export const throttleOptions = z.strictObject({
   driver: z.literal('throttle'),
   ...common,
@@ -211,6 +281,12 @@ const drivers = [
   cloopOptions,
   dmgOptions,
   partitionOptions,
+  vmdkOptions,
+  ovaOptions,
+  qedOptions,
+  qcowOptions,
+  parallelsOptions,
+  vvfatOptions,
   throttleOptions,
   copyOnReadOptions,
   compressOptions,

@@ -12,7 +12,20 @@ const source = {
   'node-name': nodeReference.optional().describe('The node to export'),
   image: filePath.optional().describe('An image file to export, in place of node-name'),
   format: z
-    .enum(['raw', 'qcow2', 'luks', 'bochs', 'cloop', 'dmg'])
+    .enum([
+      'raw',
+      'qcow2',
+      'luks',
+      'bochs',
+      'cloop',
+      'dmg',
+      'vmdk',
+      'ova',
+      'qed',
+      'qcow',
+      'parallels',
+      'vvfat',
+    ])
     .optional()
     .describe('The format of the image (default: detected)'),
   'key-secret': secretReference.optional().describe('The passphrase of the image, and of those beneath it'),

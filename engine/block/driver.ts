@@ -20,6 +20,8 @@ export interface Extent {
   compressed?: boolean;
   /** Where the bytes lie, as they are, in the file of the layer that has them. */
   hostOffset?: number;
+  /** That file, where the layer has several. */
+  hostFilename?: string;
 }
 
 /** Powers of two that the core keeps to, so that the driver need not. */
@@ -42,6 +44,8 @@ export interface Driver {
   readonly readOnly?: boolean;
   /** The unit in which it allocates. Requests need not keep to it, but are cheaper if they do. */
   readonly clusterSizeBytes?: number;
+  /** It takes data only through `writeCompressed`. */
+  readonly needsCompressedWrites?: boolean;
 
   /** Fills the whole buffer. */
   read(offset: number, buffer: IoBuffer): Promise<void>;

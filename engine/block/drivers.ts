@@ -15,9 +15,15 @@ const drivers: Record<DriverName, () => Promise<DriverDefinition>> = {
   nbd: async () => (await import('../protocols/nbd/open.js')).nbd,
   'null-co': async () => (await import('../protocols/null.js')).nullCo,
   partition: async () => (await import('../formats/partition/driver.js')).partition,
+  ova: async () => (await import('../formats/ova/open.js')).ova,
+  parallels: async () => (await import('../formats/parallels.js')).parallels,
+  qcow: async () => (await import('../formats/qcow.js')).qcow,
   qcow2: async () => (await import('../formats/qcow2/open.js')).qcow2,
+  qed: async () => (await import('../formats/qed.js')).qed,
   raw: async () => (await import('../formats/raw.js')).raw,
   throttle: async () => (await import('../filters/throttle/driver.js')).throttle,
+  vmdk: async () => (await import('../formats/vmdk/open.js')).vmdk,
+  vvfat: async () => (await import('../formats/vvfat/open.js')).vvfat,
 };
 
 export function loadDriver(name: DriverName): Promise<DriverDefinition> {

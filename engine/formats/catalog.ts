@@ -5,14 +5,23 @@ import type { CheckReport, RepairMode } from '../block/image-format.js';
 import type { BlockNode } from '../block/node.js';
 import type { ThreadPort } from '../thread.js';
 import type { LuksCreateOptions } from './luks.js';
+import type { ParallelsCreateOptions } from './parallels.js';
 import { type Preallocation, provideZeroes } from './preallocate.js';
+import type { QcowCreateOptions } from './qcow.js';
 import type { Qcow2CreateOptions } from './qcow2/create.js';
+import type { QedCreateOptions } from './qed.js';
+import type { VmdkCreateOptions } from './vmdk/create.js';
 
 /** The options of a new image, by format. */
 export interface CreateOptions {
   raw: { size: number; preallocation?: Preallocation };
   qcow2: Qcow2CreateOptions;
   luks: LuksCreateOptions;
+  vmdk: VmdkCreateOptions;
+  qed: QedCreateOptions;
+  qcow: QcowCreateOptions;
+  parallels: ParallelsCreateOptions;
+  ova: { size: number };
   bochs: { size: number };
   cloop: { size: number };
   dmg: { size: number };
@@ -26,6 +35,8 @@ export interface FormatTools<Options> {
   startsAsNoise?: boolean;
   /** Throws what `create` would for these options. */
   validate?(options: Options): unknown;
+  /** The files that a new image needs beside its own: their roles for `create`, and the names that it records. */
+  otherFiles?(options: Options): { role: string; name: string }[];
   /** Makes an image that reads as zeroes, or as its backing file, and flushes. The nodes go by child role. */
   create?(
     nodes: Record<string, BlockNode | undefined>,
@@ -33,7 +44,13 @@ export interface FormatTools<Options> {
     buffers: BufferPool,
     port: ThreadPort,
   ): Promise<void>;
-  check?(file: ImageFile, repair: RepairMode | undefined): Promise<CheckReport>;
+  /** `check` also takes the files that the image links to as plain bytes, by role. */
+  checksOtherFiles?: boolean;
+  check?(
+    file: ImageFile,
+    repair: RepairMode | undefined,
+    others?: Record<string, ImageFile>,
+  ): Promise<CheckReport>;
 }
 
 /** The formats that have a driver of the same name. */
@@ -58,6 +75,11 @@ const formats: { [Name in FormatName]: () => Promise<FormatTools<CreateOptions[N
     };
   },
   luks: async () => (await import('./luks.js')).luksTools,
+  vmdk: async () => (await import('./vmdk/create.js')).vmdkTools,
+  qed: async () => (await import('./qed.js')).qedTools,
+  qcow: async () => (await import('./qcow.js')).qcowTools,
+  parallels: async () => (await import('./parallels.js')).parallelsTools,
+  ova: () => Promise.resolve({}),
   bochs: () => Promise.resolve({}),
   cloop: () => Promise.resolve({}),
   dmg: () => Promise.resolve({}),

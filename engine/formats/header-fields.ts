@@ -34,12 +34,17 @@ export async function readSignedHeader(
   return bytes;
 }
 
-export async function readBackingName(file: ImageFile, offset: number, length: number): Promise<string | undefined> {
+export async function readBackingName(
+  file: ImageFile,
+  offset: number,
+  length: number,
+): Promise<string | undefined> {
   if (length === 0) return undefined;
   if (length > MAX_BACKING_NAME_BYTES || offset + length > file.size)
     throw new CorruptImageError(file, 'the name of its backing file is too long, or lies past the end');
   const name = (await file.read(offset, length)).toString();
-  if (name.includes('\0')) throw new CorruptImageError(file, 'the name of its backing file holds a zero byte');
+  if (name.includes('\0'))
+    throw new CorruptImageError(file, 'the name of its backing file holds a zero byte');
   return name;
 }
 

@@ -10,14 +10,28 @@ import type { MappedShared } from '../block/mapped/driver.js';
 import { alignUp } from '../block/offsets.js';
 import { writeBlankFile } from './blank-file.js';
 import type { FormatTools } from './catalog.js';
-import { getU64LE, putU64LE, readSignedHeader, requireRules, SECTOR_BYTES, TWO_TO_32 } from './header-fields.js';
+import {
+  getU64LE,
+  putU64LE,
+  readSignedHeader,
+  requireRules,
+  SECTOR_BYTES,
+  TWO_TO_32,
+} from './header-fields.js';
 
 /** Entries count sectors under the old signature, and clusters under the new. */
 const Magic = { old: 'WithoutFreeSpace', new: 'WithouFreSpacExt' } as const;
 const VERSION = 2;
 const HEADER_BYTES = 64;
 const Field = {
-  version: 16, heads: 20, cylinders: 24, clusterSectors: 28, entryCount: 32, sectors: 36, inUse: 44, dataSector: 48,
+  version: 16,
+  heads: 20,
+  cylinders: 24,
+  clusterSectors: 28,
+  entryCount: 32,
+  sectors: 36,
+  inUse: 44,
+  dataSector: 48,
   extensionSector: 56,
 } as const;
 const IN_USE = 0x746f6e59;
@@ -45,7 +59,10 @@ async function readHeader(file: ImageFile): Promise<Header> {
   const bytes = await readSignedHeader(file, 'parallels', HEADER_BYTES, Object.values(Magic));
   const version = bytes.readUInt32LE(Field.version);
   if (version !== VERSION)
-    throw new EngineError('ENOTSUP', `${file.name} is a version ${version} parallels image. Only version 2 is known.`);
+    throw new EngineError(
+      'ENOTSUP',
+      `${file.name} is a version ${version} parallels image. Only version 2 is known.`,
+    );
   const isOld = bytes.toString('latin1', 0, Magic.old.length) === Magic.old;
   const clusterBytes = bytes.readUInt32LE(Field.clusterSectors) * SECTOR_BYTES;
   if (clusterBytes === 0 || clusterBytes > MAX_CLUSTER_BYTES)
@@ -116,7 +133,10 @@ export const parallels: DriverDefinition<unknown, MappedShared> = {
   },
 };
 
-function plan({ size, clusterBytes = 1024 * 1024 }: ParallelsCreateOptions): [clusterBytes: number, count: number] {
+function plan({
+  size,
+  clusterBytes = 1024 * 1024,
+}: ParallelsCreateOptions): [clusterBytes: number, count: number] {
   const entryCount = Math.ceil(size / clusterBytes);
   requireRules([
     [

@@ -5,18 +5,37 @@ import { mappedDefinition, openAppendedImage } from '../block/appended/open.js';
 import type { AppendedSpec } from '../block/appended/spec.js';
 import { checkAppended } from '../block/appended/survey.js';
 import type { DriverDefinition } from '../block/driver.js';
-import { CorruptImageError, type ImageFile, imageFileOf, readU64BE, writeU64BE } from '../block/image-file.js';
+import {
+  CorruptImageError,
+  type ImageFile,
+  imageFileOf,
+  readU64BE,
+  writeU64BE,
+} from '../block/image-file.js';
 import type { MappedShared } from '../block/mapped/driver.js';
 import { Kind } from '../block/mapped/format.js';
 import { alignDown, alignUp } from '../block/offsets.js';
 import { writeBlankFile } from './blank-file.js';
 import type { FormatTools } from './catalog.js';
-import { backingNameRule, readBackingName, readSignedHeader, requireRules, SECTOR_BYTES, TWO_TO_32 } from './header-fields.js';
+import {
+  backingNameRule,
+  readBackingName,
+  readSignedHeader,
+  requireRules,
+  SECTOR_BYTES,
+  TWO_TO_32,
+} from './header-fields.js';
 
 const MAGIC = 'QFI\xfb\0\0\0\x01';
 const HEADER_BYTES = 48;
 const Field = {
-  backingOffset: 8, backingLength: 16, size: 24, clusterBits: 32, tableBits: 33, encryption: 36, l1Offset: 40,
+  backingOffset: 8,
+  backingLength: 16,
+  size: 24,
+  clusterBits: 32,
+  tableBits: 33,
+  encryption: 36,
+  l1Offset: 40,
 } as const;
 const AES = 1;
 const ENTRY_BYTES = 8;
@@ -76,17 +95,29 @@ function specOf(header: Header): AppendedSpec {
     isOverlay: header.backingName !== undefined,
     regions: [
       { name: 'the header', offset: 0, length: HEADER_BYTES },
-      ...(backingLength > 0 ? [{ name: 'the name of the backing file', offset: backingOffset, length: backingLength }] : []),
+      ...(backingLength > 0
+        ? [{ name: 'the name of the backing file', offset: backingOffset, length: backingLength }]
+        : []),
     ],
     table: {
       entryBytes: ENTRY_BYTES,
       entryCount: tableEntries,
-      root: { offsets: [header.l1Offset], entryCount: tableCount, entryBytes: ENTRY_BYTES, decode: readU64BE, encode: writeU64BE },
+      root: {
+        offsets: [header.l1Offset],
+        entryCount: tableCount,
+        entryBytes: ENTRY_BYTES,
+        decode: readU64BE,
+        encode: writeU64BE,
+      },
       decode(slice, at) {
         const upper = slice.readUInt32BE(at);
         if (upper < COMPRESSED) return dataAt(readU64BE(slice, at));
         const hostOffset = (upper % lengthUnit) * TWO_TO_32 + slice.readUInt32BE(at + 4);
-        return { kind: Kind.compressed, hostOffset, storedBytes: Math.floor((upper - COMPRESSED) / lengthUnit) };
+        return {
+          kind: Kind.compressed,
+          hostOffset,
+          storedBytes: Math.floor((upper - COMPRESSED) / lengthUnit),
+        };
       },
     },
     append: {
@@ -123,13 +154,17 @@ export const qcow: DriverDefinition<unknown, MappedShared> = {
   async open(context) {
     const file = imageFileOf(context.children.file!, context.thread.aio.buffers);
     const header = await readHeader(file);
-    if (header.encrypted) throw new EngineError('ENOTSUP', `${file.name} is encrypted (aes), which is not supported.`);
+    if (header.encrypted)
+      throw new EngineError('ENOTSUP', `${file.name} is encrypted (aes), which is not supported.`);
     return openAppendedImage(context, specOf(header), { codec: 'deflate' });
   },
 };
 
 function validate({ size, backingName }: QcowCreateOptions): void {
-  requireRules([[size > 0 && size <= MAX_NEW_BYTES, 'A qcow image holds from 512 bytes to 8T.'], backingNameRule(backingName)]);
+  requireRules([
+    [size > 0 && size <= MAX_NEW_BYTES, 'A qcow image holds from 512 bytes to 8T.'],
+    backingNameRule(backingName),
+  ]);
 }
 
 export const qcowTools: FormatTools<QcowCreateOptions> = {

@@ -11,14 +11,28 @@ import { alignUp } from '../block/offsets.js';
 import { writeBlankFile } from './blank-file.js';
 import type { FormatTools } from './catalog.js';
 import {
-  backingNameRule, getU64LE, isPowerOfTwoIn, putU64LE, readBackingName, readSignedHeader, requireRules, SECTOR_BYTES,
+  backingNameRule,
+  getU64LE,
+  isPowerOfTwoIn,
+  putU64LE,
+  readBackingName,
+  readSignedHeader,
+  requireRules,
+  SECTOR_BYTES,
 } from './header-fields.js';
 
 const MAGIC = 'QED\0';
 const HEADER_BYTES = 64;
 const Field = {
-  clusterBytes: 4, tableClusters: 8, headerClusters: 12, features: 16, autoclear: 32, l1Offset: 40, size: 48,
-  backingOffset: 56, backingLength: 60,
+  clusterBytes: 4,
+  tableClusters: 8,
+  headerClusters: 12,
+  features: 16,
+  autoclear: 32,
+  l1Offset: 40,
+  size: 48,
+  backingOffset: 56,
+  backingLength: 60,
 } as const;
 const Feature = { backing: 1, needsCheck: 2, rawBacking: 4, all: 7 } as const;
 const ENTRY_BYTES = 8;
@@ -44,7 +58,10 @@ export interface QedCreateOptions extends Partial<Geometry> {
 }
 
 function geometryRules({ size, clusterBytes, tableClusters }: Geometry): [boolean, string][] {
-  const mostBytes = Math.min(Number.MAX_SAFE_INTEGER, ((tableClusters * clusterBytes) / ENTRY_BYTES) ** 2 * clusterBytes);
+  const mostBytes = Math.min(
+    Number.MAX_SAFE_INTEGER,
+    ((tableClusters * clusterBytes) / ENTRY_BYTES) ** 2 * clusterBytes,
+  );
   return [
     [isPowerOfTwoIn(clusterBytes, 2 ** 12, 2 ** 26), 'cluster size must be a power of two from 4k to 64M'],
     [isPowerOfTwoIn(tableClusters, 1, 16), 'table size must be a power of two up to 16'],
@@ -77,19 +94,30 @@ async function specOf(file: ImageFile): Promise<AppendedSpec> {
   const tableCount = Math.ceil(size / clusterBytes / entryCount);
   const l1Offset = getU64LE(bytes, Field.l1Offset);
   const headerBytes = Math.max(1, bytes.readUInt32LE(Field.headerClusters)) * clusterBytes;
-  if (l1Offset % clusterBytes !== 0) throw new CorruptImageError(file, 'its L1 table does not start on a cluster');
+  if (l1Offset % clusterBytes !== 0)
+    throw new CorruptImageError(file, 'its L1 table does not start on a cluster');
   return {
     size,
     blockBytes: clusterBytes,
     isOverlay: header.backingName !== undefined,
     regions: [
       { name: 'the header', offset: 0, length: headerBytes },
-      { name: 'the directory', offset: l1Offset + tableCount * ENTRY_BYTES, length: (entryCount - tableCount) * ENTRY_BYTES },
+      {
+        name: 'the directory',
+        offset: l1Offset + tableCount * ENTRY_BYTES,
+        length: (entryCount - tableCount) * ENTRY_BYTES,
+      },
     ],
     table: {
       entryBytes: ENTRY_BYTES,
       entryCount,
-      root: { offsets: [l1Offset], entryCount: tableCount, entryBytes: ENTRY_BYTES, decode: getU64LE, encode: putU64LE },
+      root: {
+        offsets: [l1Offset],
+        entryCount: tableCount,
+        entryBytes: ENTRY_BYTES,
+        decode: getU64LE,
+        encode: putU64LE,
+      },
       decode(slice, at) {
         const entry = getU64LE(slice, at);
         if (entry === ZERO_ENTRY) return ZERO;
@@ -159,7 +187,11 @@ export const qedTools: FormatTools<QedCreateOptions> = {
     putU64LE(head, Field.l1Offset, clusterBytes);
     putU64LE(head, Field.size, size);
     if (name.length > 0) {
-      putU64LE(head, Field.features, Feature.backing | (options.backingFormat === 'raw' ? Feature.rawBacking : 0));
+      putU64LE(
+        head,
+        Field.features,
+        Feature.backing | (options.backingFormat === 'raw' ? Feature.rawBacking : 0),
+      );
       head.writeUInt32LE(HEADER_BYTES, Field.backingOffset);
       head.writeUInt32LE(name.length, Field.backingLength);
     }

@@ -30,6 +30,9 @@ export async function imageOpener(t, files) {
   const use = (driver, name, action, options) =>
     useNode({ driver, file: { driver: 'file', filename: files.path(name) }, ...options }, action);
   const read = (driver, name, options) =>
-    use(driver, name, async (disk) => Buffer.from(await disk.read(0, disk.size)), { 'read-only': true, ...options });
+    use(driver, name, async (disk) => Buffer.from(await disk.read(0, disk.size)), {
+      'read-only': true,
+      ...options,
+    });
   return { engine, useNode, use, read };
 }

@@ -42,6 +42,7 @@ export class MappedDriver implements Driver {
   readonly limits: Limits | undefined;
   readonly readOnly: boolean;
   readonly clusterSizeBytes: number;
+  readonly needsCompressedWrites: boolean;
   readonly writeCompressed: Driver['writeCompressed'];
   readonly truncate: Driver['truncate'];
   serveHomeCall: Driver['serveHomeCall'];
@@ -69,6 +70,7 @@ export class MappedDriver implements Driver {
     this.size = size;
     this.readOnly = !can.write;
     this.clusterSizeBytes = layout.clusterBytes;
+    this.needsCompressedWrites = layout.isStream === true;
     this.published = new PublishedMappings(published, layout.granuleBytes);
     this.epochs = new Epochs(thread, epochs);
     if (can.compress)
@@ -126,8 +128,7 @@ export class MappedDriver implements Driver {
     if (kind === Kind.compressed) return { length, data: true, zero: false, compressed: true };
     // An offset would promise that the bytes lie there as they are.
     if (kind !== Kind.absent && this.encrypted) return { length, data: true, zero: false };
-    if (kind !== Kind.absent)
-      return { length, data: true, zero: false, hostOffset: this.data.offsetInFile(hostOffset) };
+    if (kind !== Kind.absent) return this.dataStatus(hostOffset, length);
     if (offset >= this.backedBytes) return { length, data: false, zero: true, absent: true };
     const extent = await this.children.backing!.blockStatus(
       offset,
@@ -163,6 +164,21 @@ export class MappedDriver implements Driver {
 
   private positionOf(offset: number, hostOffset: number): number {
     return this.layout.encryption!.ivOffsets === 'guest' ? offset : this.data.offsetInFile(hostOffset);
+  }
+
+  private async dataStatus(place: number, limit: number): Promise<Extent> {
+    const [node, hostOffset] = [this.data.nodeAt(place), this.data.offsetInFile(place)];
+    const { length, zero } = this.layout.hasHoles
+      ? await node.blockStatus(hostOffset, limit)
+      : { length: limit, zero: false };
+    return {
+      length,
+      data: true,
+      zero,
+      hostOffset,
+      ...(Array.isArray(this.layout.dataRole) &&
+        node !== this.children.file && { hostFilename: node.filename }),
+    };
   }
 
   private readRuns(offset: number, buffer: IoBuffer): Promise<void> {

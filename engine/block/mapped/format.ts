@@ -97,6 +97,8 @@ export interface MappedLayout {
   dataRole: string | string[];
   /** Even a cluster that does not shrink is stored compressed, and clusters are stored in the order of their writes. */
   isStream?: boolean;
+  /** The tables call everything data, so only the data files know where the zeroes are. */
+  hasHoles?: boolean;
   codec?: CodecName;
   encryption?: MappedEncryption | undefined;
 }

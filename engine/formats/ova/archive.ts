@@ -4,7 +4,13 @@ import { CorruptImageError, type ImageFile } from '../../block/image-file.js';
 import { alignUp } from '../../block/offsets.js';
 
 const BLOCK_BYTES = 512;
-const Field = { name: [0, 100], size: [124, 136], checksum: [148, 156], type: [156, 157], magic: [257, 262] } as const;
+const Field = {
+  name: [0, 100],
+  size: [124, 136],
+  checksum: [148, 156],
+  type: [156, 157],
+  magic: [257, 262],
+} as const;
 const Type = { paxHeader: 'x', longName: 'L', sparse: 'S', files: ['0', '', '7'] as string[] } as const;
 const MAX_HEADERS = 4096;
 const MAX_EXTENSION_BYTES = 64 * 1024;
@@ -27,7 +33,9 @@ function sizeOf(block: Buffer): number {
 }
 
 function isIntact(block: Buffer): boolean {
-  const sum = Buffer.from(block).fill(' ', ...Field.checksum).reduce((total, byte) => total + byte, 0);
+  const sum = Buffer.from(block)
+    .fill(' ', ...Field.checksum)
+    .reduce((total, byte) => total + byte, 0);
   return sum === parseInt(textOf(block, Field.checksum), 8);
 }
 
@@ -40,10 +48,15 @@ export async function listMembers(file: ImageFile): Promise<Member[]> {
     if (at === 0 && textOf(block, Field.magic) !== 'ustar')
       throw new EngineError('EINVAL', `${file.name} is not an OVA, which is a tar archive.`);
     if (block.every((byte) => byte === 0)) break;
-    const [offset, size, type] = [at + BLOCK_BYTES, Number(extended.size ?? sizeOf(block)), textOf(block, Field.type)];
+    const [offset, size, type] = [
+      at + BLOCK_BYTES,
+      Number(extended.size ?? sizeOf(block)),
+      textOf(block, Field.type),
+    ];
     if (!isIntact(block) || !Number.isSafeInteger(size) || size < 0)
       throw new CorruptImageError(file, `the archive's header at offset ${at} is damaged`);
-    if (count === MAX_HEADERS) throw new EngineError('ENOTSUP', `${file.name} has more than ${MAX_HEADERS} members.`);
+    if (count === MAX_HEADERS)
+      throw new EngineError('ENOTSUP', `${file.name} has more than ${MAX_HEADERS} members.`);
     if (type === Type.paxHeader || type === Type.longName) {
       const text = (await file.read(offset, Math.min(size, MAX_EXTENSION_BYTES))).toString();
       if (/^\d+ GNU\.sparse\./m.test(text)) throw sparseError(file);
@@ -53,7 +66,8 @@ export async function listMembers(file: ImageFile): Promise<Member[]> {
           : { name: /^\d+ path=(.*)$/m.exec(text)?.[1], size: /^\d+ size=(\d+)$/m.exec(text)?.[1] };
     } else {
       if (type === Type.sparse) throw sparseError(file);
-      if (Type.files.includes(type)) members.push({ name: extended.name ?? textOf(block, Field.name), offset, size });
+      if (Type.files.includes(type))
+        members.push({ name: extended.name ?? textOf(block, Field.name), offset, size });
       extended = {};
     }
     at = offset + alignUp(size, BLOCK_BYTES);

@@ -16,7 +16,12 @@ const UNPACK = 'Unpack the archive with "tar xf".';
 const MAX_LISTED = 8;
 
 function quoted(members: Member[]): string {
-  return members.slice(0, MAX_LISTED).map(({ name }) => JSON.stringify(name)).join(', ') || 'nothing';
+  return (
+    members
+      .slice(0, MAX_LISTED)
+      .map(({ name }) => JSON.stringify(name))
+      .join(', ') || 'nothing'
+  );
 }
 
 function labelOf(archiveName: string, { name }: Member): string {
@@ -31,7 +36,9 @@ interface Found {
 
 async function findDisk(file: ImageFile, wanted: string | undefined): Promise<Found> {
   const members = await listMembers(file);
-  const disks = members.filter(({ name }) => /\.vmdk(?:\.gz)?(?:\.0{9})?$/i.test(name) && !/(?:^|\/)\._/.test(name));
+  const disks = members.filter(
+    ({ name }) => /\.vmdk(?:\.gz)?(?:\.0{9})?$/i.test(name) && !/(?:^|\/)\._/.test(name),
+  );
   const member = wanted === undefined ? disks[0] : members.find(({ name }) => name === wanted);
   const last = member ?? members.at(-1);
   if (last !== undefined && last.offset + last.size > file.size)
@@ -42,9 +49,15 @@ async function findDisk(file: ImageFile, wanted: string | undefined): Promise<Fo
   }
   const name = labelOf(file.name, member);
   if (/\.\d{9}$/.test(member.name))
-    throw new EngineError('ENOTSUP', `${name} is one chunk of a disk. ${UNPACK} Then join the chunks with cat.`);
+    throw new EngineError(
+      'ENOTSUP',
+      `${name} is one chunk of a disk. ${UNPACK} Then join the chunks with cat.`,
+    );
   const read = async (offset: number, length: number): Promise<Buffer> =>
-    Buffer.concat([await file.read(member.offset + offset, Math.max(0, Math.min(length, member.size - offset)))], length);
+    Buffer.concat(
+      [await file.read(member.offset + offset, Math.max(0, Math.min(length, member.size - offset)))],
+      length,
+    );
   const image = await readImage({ ...file, name, size: member.size, read });
   if (image.header === undefined || hasParent(image))
     throw new EngineError('ENOTSUP', `${name} needs other files: extents, or a parent. ${UNPACK}`);
@@ -67,7 +80,9 @@ function placed(driver: Driver, member: Member): Driver {
   const blockStatus = driver.blockStatus!.bind(driver);
   driver.blockStatus = async (offset, length) => {
     const extent = await blockStatus(offset, length);
-    return extent.hostOffset === undefined ? extent : { ...extent, hostOffset: member.offset + extent.hostOffset };
+    return extent.hostOffset === undefined
+      ? extent
+      : { ...extent, hostOffset: member.offset + extent.hostOffset };
   };
   return driver;
 }
@@ -78,7 +93,11 @@ export const ova: DriverDefinition<OptionsOf<'ova'>, { member: Member; disk: Map
   async describe(file) {
     const { member, image, disks } = await findDisk(file, undefined);
     const data = { disk: member.name, 'create-type': image.createType, disks: disks.map(({ name }) => name) };
-    return { 'virtual-size': image.size, 'cluster-size': image.header!.grainBytes, 'format-specific': { type: 'ova', data } };
+    return {
+      'virtual-size': image.size,
+      'cluster-size': image.header!.grainBytes,
+      'format-specific': { type: 'ova', data },
+    };
   },
   async open(context) {
     const file = imageFileOf(context.children.file!, context.thread.aio.buffers);

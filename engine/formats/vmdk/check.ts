@@ -15,8 +15,14 @@ export async function checkVmdk(
 ): Promise<CheckReport> {
   const findings: string[] = [];
   const counts = {
-    corruptions: 0, leaks: 0, corruptionsFixed: 0, leaksFixed: 0, totalClusters: 0, allocatedClusters: 0,
-    fragmentedClusters: 0, compressedClusters: 0,
+    corruptions: 0,
+    leaks: 0,
+    corruptionsFixed: 0,
+    leaksFixed: 0,
+    totalClusters: 0,
+    allocatedClusters: 0,
+    fragmentedClusters: 0,
+    compressedClusters: 0,
   };
   let imageEndOffset = file.size;
   for (const extent of (await readImage(file)).extents) {
@@ -25,11 +31,15 @@ export async function checkVmdk(
     if (isSparse(extent)) {
       const report = await checkAppended(part, sparseSpec(part, await readSparseHeader(part), true), repair);
       for (const key of Object.keys(counts) as (keyof typeof counts)[]) counts[key] += report[key];
-      findings.push(...report.findings.map((finding) => (part === file ? finding : `${finding} (${part.name})`)));
+      findings.push(
+        ...report.findings.map((finding) => (part === file ? finding : `${finding} (${part.name})`)),
+      );
       if (part === file) imageEndOffset = report.imageEndOffset;
     } else if (extent.offset + extent.size > part.size) {
       counts.corruptions++;
-      findings.push(`ERROR ${part.name} is truncated: it has ${part.size} bytes of ${extent.offset + extent.size}`);
+      findings.push(
+        `ERROR ${part.name} is truncated: it has ${part.size} bytes of ${extent.offset + extent.size}`,
+      );
     }
     findings.splice(MAX_FINDINGS);
   }

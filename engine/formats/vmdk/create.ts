@@ -53,22 +53,39 @@ function plan(options: VmdkCreateOptions): Plan {
     [(options.backingFormat ?? 'vmdk') === 'vmdk', 'The backing file of a vmdk image must be a vmdk image.'],
     [!options.compat6 || options.hardwareVersion === undefined, 'compat6 cannot go with hwversion.'],
     [versions.every((text = '0') => /^\d{1,10}$/.test(text)), 'hwversion and toolsversion must be numbers.'],
-    [texts.every((text = '') => !/["\r\n]/.test(text)), 'A name in a vmdk image cannot hold a quote or a line end.'],
-    [isFlat || isSplit || size <= MAX_SPARSE_BYTES, `A ${subformat} image holds 2040G at most. Use twoGbMaxExtentSparse.`],
-    [!isSplit || size <= MAX_EXTENTS * SPLIT_BYTES, `A ${subformat} image holds 8T at most. Use monolithicFlat.`],
+    [
+      texts.every((text = '') => !/["\r\n]/.test(text)),
+      'A name in a vmdk image cannot hold a quote or a line end.',
+    ],
+    [
+      isFlat || isSplit || size <= MAX_SPARSE_BYTES,
+      `A ${subformat} image holds 2040G at most. Use twoGbMaxExtentSparse.`,
+    ],
+    [
+      !isSplit || size <= MAX_EXTENTS * SPLIT_BYTES,
+      `A ${subformat} image holds 8T at most. Use monolithicFlat.`,
+    ],
     backingNameRule(backingName),
   ]);
-  if (!isFlat && !isSplit) return { subformat, isFlat, isStream, extents: [{ role: 'file', name: fileName, size }] };
+  if (!isFlat && !isSplit)
+    return { subformat, isFlat, isStream, extents: [{ role: 'file', name: fileName, size }] };
   const [, stem = '', ending = ''] = /^(.+?)(\.[^.]*)?$/.exec(fileName)!;
-  const extents = Array.from({ length: isSplit ? Math.max(1, Math.ceil(size / SPLIT_BYTES)) : 1 }, (_, index) => {
-    const tag = isSplit ? `${isFlat ? 'f' : 's'}${String(index + 1).padStart(3, '0')}` : 'flat';
-    const bytes = isSplit ? Math.min(SPLIT_BYTES, size - index * SPLIT_BYTES) : size;
-    return { role: extentRole(index), name: `${stem}-${tag}${ending}`, size: bytes };
-  });
+  const extents = Array.from(
+    { length: isSplit ? Math.max(1, Math.ceil(size / SPLIT_BYTES)) : 1 },
+    (_, index) => {
+      const tag = isSplit ? `${isFlat ? 'f' : 's'}${String(index + 1).padStart(3, '0')}` : 'flat';
+      const bytes = isSplit ? Math.min(SPLIT_BYTES, size - index * SPLIT_BYTES) : size;
+      return { role: extentRole(index), name: `${stem}-${tag}${ending}`, size: bytes };
+    },
+  );
   return { subformat, isFlat, isStream, extents };
 }
 
-function descriptorText(options: VmdkCreateOptions, { subformat, isFlat, extents }: Plan, parentCid: number): Buffer {
+function descriptorText(
+  options: VmdkCreateOptions,
+  { subformat, isFlat, extents }: Plan,
+  parentCid: number,
+): Buffer {
   const { adapterType = 'ide', backingName } = options;
   const heads = adapterType === 'ide' ? 16 : 255;
   const database = {
@@ -90,7 +107,9 @@ function descriptorText(options: VmdkCreateOptions, { subformat, isFlat, extents
     `createType="${subformat}"`,
     ...(backingName === undefined ? [] : [`parentFileNameHint="${backingName}"`]),
     '\n# Extent description',
-    ...extents.map(({ name, size }) => `RW ${size / SECTOR_BYTES} ${isFlat ? `FLAT "${name}" 0` : `SPARSE "${name}"`}`),
+    ...extents.map(
+      ({ name, size }) => `RW ${size / SECTOR_BYTES} ${isFlat ? `FLAT "${name}" 0` : `SPARSE "${name}"`}`,
+    ),
     '\n# The Disk Data Base\n#DDB\n',
     ...Object.entries(database).map(([key, value]) => `ddb.${key} = "${value}"`),
   ];
@@ -98,7 +117,13 @@ function descriptorText(options: VmdkCreateOptions, { subformat, isFlat, extents
 }
 
 /** Both directories and all their tables are laid out at once, as VMware's own tools do. */
-async function createSparse(node: BlockNode, size: number, flags: number, descriptor: Buffer, buffers: BufferPool): Promise<void> {
+async function createSparse(
+  node: BlockNode,
+  size: number,
+  flags: number,
+  descriptor: Buffer,
+  buffers: BufferPool,
+): Promise<void> {
   const tableCount = Math.ceil(size / GRAIN_BYTES / TABLE_ENTRIES);
   const directoryBytes = alignUp(tableCount * ENTRY_BYTES, SECTOR_BYTES);
   const copyBytes = directoryBytes + tableCount * TABLE_BYTES;
@@ -112,15 +137,24 @@ async function createSparse(node: BlockNode, size: number, flags: number, descri
   head.write(LINE_ENDS, Field.lineEnds, 'latin1');
   head.writeUInt16LE(flags & Flag.compressed ? DEFLATE : 0, Field.compression);
   const places = {
-    capacity: size, grain: GRAIN_BYTES, descriptor: SECTOR_BYTES, descriptorSize: DESCRIPTOR_BYTES,
-    spareDirectory: spareOffset, directory: spareOffset + copyBytes, overhead: overheadBytes,
+    capacity: size,
+    grain: GRAIN_BYTES,
+    descriptor: SECTOR_BYTES,
+    descriptorSize: DESCRIPTOR_BYTES,
+    spareDirectory: spareOffset,
+    directory: spareOffset + copyBytes,
+    overhead: overheadBytes,
   };
-  for (const [name, bytes] of Object.entries(places)) putU64LE(head, Field[name as keyof typeof places], bytes / SECTOR_BYTES);
+  for (const [name, bytes] of Object.entries(places))
+    putU64LE(head, Field[name as keyof typeof places], bytes / SECTOR_BYTES);
   await writeBlankFile(node, head, overheadBytes, buffers);
   for (const offset of [places.spareDirectory, places.directory]) {
     const directory = Buffer.alloc(directoryBytes);
     for (let table = 0; table < tableCount; table++)
-      directory.writeUInt32LE((offset + directoryBytes + table * TABLE_BYTES) / SECTOR_BYTES, table * ENTRY_BYTES);
+      directory.writeUInt32LE(
+        (offset + directoryBytes + table * TABLE_BYTES) / SECTOR_BYTES,
+        table * ENTRY_BYTES,
+      );
     await imageFileOf(node, buffers).write(offset, directory);
   }
   await node.flush();
@@ -129,7 +163,10 @@ async function createSparse(node: BlockNode, size: number, flags: number, descri
 async function parentCidOf(backing: BlockNode | undefined, buffers: BufferPool): Promise<number> {
   const file = backing?.children.file;
   if (file !== undefined) return (await readImage(imageFileOf(file, buffers))).cid;
-  throw new EngineError('EINVAL', "A vmdk image records its parent's content ID, so the parent must be opened.");
+  throw new EngineError(
+    'EINVAL',
+    "A vmdk image records its parent's content ID, so the parent must be opened.",
+  );
 }
 
 /** `create` takes each separate extent as the node `extents.N`, and the parent as `backing`. */
@@ -141,15 +178,29 @@ export const vmdkTools: FormatTools<VmdkCreateOptions> = {
     const layout = plan(options);
     const missing = layout.extents.find(({ role }) => nodes[role] === undefined);
     if (missing !== undefined)
-      throw new EngineError('EINVAL', `This ${layout.subformat} image needs ${layout.extents.length} extent files.`);
-    const parentCid = options.backingName === undefined ? NO_PARENT : await parentCidOf(nodes.backing, buffers);
+      throw new EngineError(
+        'EINVAL',
+        `This ${layout.subformat} image needs ${layout.extents.length} extent files.`,
+      );
+    const parentCid =
+      options.backingName === undefined ? NO_PARENT : await parentCidOf(nodes.backing, buffers);
     const descriptor = descriptorText(options, layout, parentCid);
-    const flags = (options.zeroedGrain ? Flag.zeroGrains : 0) | (layout.isStream ? Flag.compressed | Flag.markers : 0);
+    const flags =
+      (options.zeroedGrain ? Flag.zeroGrains : 0) | (layout.isStream ? Flag.compressed | Flag.markers : 0);
     for (const { role, size } of layout.extents) {
       if (layout.isFlat) await writeBlankFile(nodes[role]!, Buffer.alloc(0), size, buffers);
-      else await createSparse(nodes[role]!, size, flags, role === 'file' ? descriptor : Buffer.alloc(0), buffers);
+      else
+        await createSparse(
+          nodes[role]!,
+          size,
+          flags,
+          role === 'file' ? descriptor : Buffer.alloc(0),
+          buffers,
+        );
     }
-    if (layout.extents[0]!.role !== 'file') await writeBlankFile(nodes.file!, descriptor, descriptor.length, buffers);
+    if (layout.extents[0]!.role !== 'file')
+      await writeBlankFile(nodes.file!, descriptor, descriptor.length, buffers);
   },
+  checksOtherFiles: true,
   check: checkVmdk,
 };

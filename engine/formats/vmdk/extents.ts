@@ -18,7 +18,11 @@ export interface OpenExtent {
 }
 
 function linear(place: (offset: number, length: number) => Mapping): MappedFormat {
-  return { peek: place, map: (offset, length) => Promise.resolve(place(offset, length)), close: () => Promise.resolve() };
+  return {
+    peek: place,
+    map: (offset, length) => Promise.resolve(place(offset, length)),
+    close: () => Promise.resolve(),
+  };
 }
 
 export const ZERO_EXTENT = linear((_offset, length) => ({ kind: Kind.zero, length, hostOffset: 0 }));
@@ -72,13 +76,22 @@ export class JoinedExtents implements MappedFormat {
         if (streamName !== undefined) throw streamError(streamName);
         const { start, end, hostBase, format } = this.find(offset)!;
         const room = await format.writer!.allocate(offset - start, Math.min(length, end - offset));
-        return { ...room, start: start + room.start, end: start + room.end, hostOffset: hostBase + room.hostOffset };
+        return {
+          ...room,
+          start: start + room.start,
+          end: start + room.end,
+          hostOffset: hostBase + room.hostOffset,
+        };
       },
       canClear: (mode) => writers.every((writer) => writer.canClear(mode)),
       clear: (offset, length, mode) => {
         const extent = this.find(offset);
         if (extent === undefined) return Promise.resolve(length);
-        return extent.format.writer!.clear(offset - extent.start, Math.min(length, extent.end - offset), mode);
+        return extent.format.writer!.clear(
+          offset - extent.start,
+          Math.min(length, extent.end - offset),
+          mode,
+        );
       },
       storeCompressed: streamName === undefined ? undefined : writers[0]?.storeCompressed,
       flush: () =>

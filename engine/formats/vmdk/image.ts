@@ -27,17 +27,28 @@ export async function readImage(file: ImageFile): Promise<VmdkImage> {
   if (identify(probe) === 'gzip') throw gzipError(file.name);
   const magic = probe.head.toString('latin1', 0, Magic.hosted.length);
   const header = magic === Magic.hosted || magic === Magic.esx ? await readSparseHeader(file) : undefined;
-  const descriptor = await readDescriptor(file, header?.descriptorOffset ?? 0, header?.descriptorBytes ?? file.size);
+  const descriptor = await readDescriptor(
+    file,
+    header?.descriptorOffset ?? 0,
+    header?.descriptorBytes ?? file.size,
+  );
   if (descriptor === undefined) {
     // Without the descriptor there is no telling whether a parent has the rest of the data.
-    const problem = header ? 'is one extent of a vmdk disk' : 'is not a vmdk image. If it is a flat extent, it is raw';
-    throw new EngineError('EINVAL', `${file.name} ${problem}. Open the small .vmdk file that describes the disk.`);
+    const problem = header
+      ? 'is one extent of a vmdk disk'
+      : 'is not a vmdk image. If it is a flat extent, it is raw';
+    throw new EngineError(
+      'EINVAL',
+      `${file.name} ${problem}. Open the small .vmdk file that describes the disk.`,
+    );
   }
   if (header === undefined || header.capacity === 0) {
     const { extents } = descriptor;
     const size = extents.reduce((sum, extent) => sum + extent.size, 0);
-    if (!Number.isSafeInteger(size)) throw new CorruptImageError(file, 'its extents add up to more than 2^53 bytes');
-    if (size > 0 || header === undefined) return { ...descriptor, size, header: undefined, extents: withRoles(file, extents) };
+    if (!Number.isSafeInteger(size))
+      throw new CorruptImageError(file, 'its extents add up to more than 2^53 bytes');
+    if (size > 0 || header === undefined)
+      return { ...descriptor, size, header: undefined, extents: withRoles(file, extents) };
   }
   if (descriptor.extents.length > 1)
     throw new CorruptImageError(file, 'it has grains of its own, but its descriptor lists several extents');
@@ -83,7 +94,10 @@ export async function describeVmdk(file: ImageFile): Promise<ImageDescription> {
     'virtual-size': size,
     ...grain,
     ...(parentName && { 'backing-filename': parentName, 'backing-filename-format': 'vmdk' }),
-    'format-specific': { type: 'vmdk', data: { cid, 'parent-cid': parentCid, 'create-type': createType, extents: listed } },
+    'format-specific': {
+      type: 'vmdk',
+      data: { cid, 'parent-cid': parentCid, 'create-type': createType, extents: listed },
+    },
   };
 }
 

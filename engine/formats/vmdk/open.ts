@@ -12,7 +12,14 @@ import { identify, readProbe } from '../detect.js';
 import { formatCid, isSparse, NO_PARENT } from './descriptor.js';
 import { flatExtent, JoinedExtents, ZERO_EXTENT } from './extents.js';
 import { describeVmdk, type Extent, hasParent, readImage, type VmdkImage, vmdkLinks } from './image.js';
-import { canAppend, ENTRY_BYTES, readSparseHeader, type SparseHeader, sparseSpec, tableCountOf } from './sparse.js';
+import {
+  canAppend,
+  ENTRY_BYTES,
+  readSparseHeader,
+  type SparseHeader,
+  sparseSpec,
+  tableCountOf,
+} from './sparse.js';
 
 const MIB = 1024 * 1024;
 const CACHE_BYTES = 16 * MIB;
@@ -38,7 +45,10 @@ async function checkParent(context: Context, file: ImageFile, image: VmdkImage):
   if (!hasParent(image) || context.options.backing === null) return;
   if (backing === undefined) {
     const problem = 'holds the changes to a parent disk that it does not name';
-    throw new EngineError('ENOENT', `${file.name} ${problem}. Give that disk with the option "backing" of a blockdev.`);
+    throw new EngineError(
+      'ENOENT',
+      `${file.name} ${problem}. Give that disk with the option "backing" of a blockdev.`,
+    );
   }
   // Any other kind of node is there because the user put it there.
   if (!(backing.driver instanceof MappedDriver)) return;
@@ -68,11 +78,20 @@ async function inspect(context: Context, file: ImageFile, extent: Extent, start:
   }
   if (header === undefined && extent.offset + size > extentFile.size) {
     const needed = `${file.name} needs ${extent.offset + size}`;
-    throw new CorruptImageError(extentFile, `it is truncated: it has ${extentFile.size} bytes, and ${needed}`);
+    throw new CorruptImageError(
+      extentFile,
+      `it is truncated: it has ${extentFile.size} bytes, and ${needed}`,
+    );
   }
-  const canWrite = !context.children[role].readOnly && (header ? canAppend(extentFile, header) : extent.writable);
+  const canWrite =
+    !context.children[role].readOnly && (header ? canAppend(extentFile, header) : extent.writable);
   // A stream's line says RDONLY or RW as its maker pleased.
-  return { ...extent, start, header, canWrite: canWrite && (extent.writable || header?.isCompressed === true) };
+  return {
+    ...extent,
+    start,
+    header,
+    canWrite: canWrite && (extent.writable || header?.isCompressed === true),
+  };
 }
 
 function granuleOf(file: ImageFile, parts: Part[], size: number): number {
@@ -82,14 +101,27 @@ function granuleOf(file: ImageFile, parts: Part[], size: number): number {
     const wanted = 2 ** Math.ceil(Math.log2(size / Flat.granules));
     return Math.min(Flat.maxGranuleBytes, Math.max(Flat.minGranuleBytes, wanted));
   }
-  if (parts.some(({ start, header }) => start % grainBytes !== 0 || (header && header.grainBytes !== grainBytes)))
-    throw new EngineError('ENOTSUP', `The extents of ${file.name} differ in their grain size, or end inside a grain.`);
+  if (
+    parts.some(
+      ({ start, header }) => start % grainBytes !== 0 || (header && header.grainBytes !== grainBytes),
+    )
+  )
+    throw new EngineError(
+      'ENOTSUP',
+      `The extents of ${file.name} differ in their grain size, or end inside a grain.`,
+    );
   if (headers.reduce((sum, header) => sum + tableCountOf(header) * ENTRY_BYTES, 0) > MAX_DIRECTORY_BYTES)
     throw new CorruptImageError(file, 'its grain directories take more than 32 MiB');
   return grainBytes;
 }
 
-async function openPart(context: Context, host: FormatHost, part: Part, writable: boolean, share: number): Promise<MappedFormat> {
+async function openPart(
+  context: Context,
+  host: FormatHost,
+  part: Part,
+  writable: boolean,
+  share: number,
+): Promise<MappedFormat> {
   const { role, header, start } = part;
   if (role === undefined) return ZERO_EXTENT;
   const node = context.children[role]!;
@@ -102,7 +134,11 @@ async function openPart(context: Context, host: FormatHost, part: Part, writable
     halt: host.halt.bind(host),
   };
   const isOverlay = context.children.backing !== undefined || context.options.backing === null;
-  const spec = { ...sparseSpec(fileOf(context, role), header, writable), isOverlay, cacheBytes: CACHE_BYTES * share };
+  const spec = {
+    ...sparseSpec(fileOf(context, role), header, writable),
+    isOverlay,
+    cacheBytes: CACHE_BYTES * share,
+  };
   return openAppendedFormat({ node, buffers: context.thread.aio.buffers, host: shifted }, spec);
 }
 
@@ -134,11 +170,16 @@ async function open(context: Context): Promise<{ driver: MappedDriver; shared: M
   const roles = [...new Set(parts.flatMap(({ role }) => role ?? []))];
   const strideBytes = dataStrideBytes(roles.length);
   if (roles.some((role) => context.children[role]!.size > strideBytes))
-    throw new EngineError('ENOTSUP', `With so many extents, none of ${file.name} can exceed ${strideBytes} bytes.`);
+    throw new EngineError(
+      'ENOTSUP',
+      `With so many extents, none of ${file.name} can exceed ${strideBytes} bytes.`,
+    );
   const isStream = parts.some(({ header }) => header?.isCompressed);
   const writable =
-    !context.settings.readOnly && !context.children.file!.readOnly &&
-    parts.every(({ canWrite }) => canWrite) && (!isStream || parts.length === 1);
+    !context.settings.readOnly &&
+    !context.children.file!.readOnly &&
+    parts.every(({ canWrite }) => canWrite) &&
+    (!isStream || parts.length === 1);
   const openFormat = async (host: FormatHost): Promise<MappedFormat> => {
     // An extent holds nothing until its first request, so a failure here leaves none to close.
     const joined = new JoinedExtents();
@@ -152,7 +193,14 @@ async function open(context: Context): Promise<{ driver: MappedDriver; shared: M
     return joined;
   };
   const hasHoles = parts.every(({ header }) => header === undefined);
-  const layout = { granuleBytes, clusterBytes: granuleBytes, dataRole: roles, codec: 'zlib', isStream, hasHoles } as const;
+  const layout = {
+    granuleBytes,
+    clusterBytes: granuleBytes,
+    dataRole: roles,
+    codec: 'zlib',
+    isStream,
+    hasHoles,
+  } as const;
   return openMappedImage(context, { size: image.size, publishedBytes: PUBLISHED_BYTES, layout, openFormat });
 }
 

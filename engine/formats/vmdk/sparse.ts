@@ -5,16 +5,39 @@ import type { AppendedSpec, AppendSpec, Place } from '../../block/appended/spec.
 import { CorruptImageError, type ImageFile } from '../../block/image-file.js';
 import { Kind } from '../../block/mapped/format.js';
 import { alignDown, alignUp } from '../../block/offsets.js';
-import { getU64LE, isPowerOfTwoIn, putU64LE, readSignedHeader, SECTOR_BYTES, TWO_TO_32 } from '../header-fields.js';
+import {
+  getU64LE,
+  isPowerOfTwoIn,
+  putU64LE,
+  readSignedHeader,
+  SECTOR_BYTES,
+  TWO_TO_32,
+} from '../header-fields.js';
 
 /** Of hosted products, and of ESXi's snapshots. */
 export const Magic = { hosted: 'KDMV', esx: 'COWD' } as const;
 /** Places and sizes count sectors. */
 export const Field = {
-  version: 4, flags: 8, capacity: 12, grain: 20, descriptor: 28, descriptorSize: 36, tableEntries: 44,
-  spareDirectory: 48, directory: 56, overhead: 64, lineEnds: 73, compression: 77,
+  version: 4,
+  flags: 8,
+  capacity: 12,
+  grain: 20,
+  descriptor: 28,
+  descriptorSize: 36,
+  tableEntries: 44,
+  spareDirectory: 48,
+  directory: 56,
+  overhead: 64,
+  lineEnds: 73,
+  compression: 77,
 } as const;
-export const Flag = { lineEnds: 1, spareTables: 2, zeroGrains: 4, compressed: 1 << 16, markers: 1 << 17 } as const;
+export const Flag = {
+  lineEnds: 1,
+  spareTables: 2,
+  zeroGrains: 4,
+  compressed: 1 << 16,
+  markers: 1 << 17,
+} as const;
 /** A transfer in text mode would change these. */
 export const LINE_ENDS = '\n \r\n';
 export const DEFLATE = 1;
@@ -64,7 +87,10 @@ async function readFooter(file: ImageFile): Promise<Buffer> {
   const offset = alignDown(file.size, SECTOR_BYTES) - FOOTER_FROM_END_BYTES;
   const bytes = await file.read(Math.max(0, offset), SECTOR_BYTES);
   if (offset > 0 && bytes.toString('latin1', 0, Magic.hosted.length) === Magic.hosted) return bytes;
-  throw new CorruptImageError(file, 'it is truncated: the footer that ends a streamOptimized image is missing');
+  throw new CorruptImageError(
+    file,
+    'it is truncated: the footer that ends a streamOptimized image is missing',
+  );
 }
 
 function parseHosted(file: ImageFile, bytes: Buffer): SparseHeader {
@@ -77,7 +103,9 @@ function parseHosted(file: ImageFile, bytes: Buffer): SparseHeader {
   if (flags & Flag.lineEnds && bytes.toString('latin1', Field.lineEnds, Field.compression) !== LINE_ENDS)
     throw new CorruptImageError(file, 'its line ends were changed, as by a transfer in text mode');
   const inBytes = (field: number): number => getU64LE(bytes, field) * SECTOR_BYTES;
-  const hasSpare = (flags & Flag.spareTables) !== 0 && inBytes(Field.spareDirectory) !== 0 &&
+  const hasSpare =
+    (flags & Flag.spareTables) !== 0 &&
+    inBytes(Field.spareDirectory) !== 0 &&
     inBytes(Field.spareDirectory) !== inBytes(Field.directory);
   return {
     isEsx: false,
@@ -134,7 +162,11 @@ export function sparseSpec(file: ImageFile, header: SparseHeader, writable: bool
     regions: [
       { name: 'the header', offset: 0, length: SECTOR_BYTES },
       { name: 'the descriptor', offset: descriptorOffset, length: descriptorBytes },
-      { name: 'the start of the free room', offset: isCompressed ? file.size : header.overheadBytes, length: 0 },
+      {
+        name: 'the start of the free room',
+        offset: isCompressed ? file.size : header.overheadBytes,
+        length: 0,
+      },
     ],
     table: {
       entryBytes: ENTRY_BYTES,
@@ -186,7 +218,8 @@ function appendSpec(file: ImageFile, { flags, isCompressed, grainBytes }: Sparse
     async finish(usedBytes) {
       // A sector of zeroes marks the end of the stream.
       await file.write(usedBytes, Buffer.alloc(SECTOR_BYTES));
-      if (file.size > usedBytes + SECTOR_BYTES) await file.truncate(usedBytes + SECTOR_BYTES).catch(keepFixedSize);
+      if (file.size > usedBytes + SECTOR_BYTES)
+        await file.truncate(usedBytes + SECTOR_BYTES).catch(keepFixedSize);
     },
   };
 }

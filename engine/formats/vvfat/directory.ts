@@ -5,10 +5,21 @@ import type { Item } from './scan.js';
 export const SLOT_BYTES = 32;
 const MAX_SLOTS = 65536;
 const Field = {
-  attributes: 11, created: 14, accessedDate: 18, clusterHigh: 20, modified: 22, clusterLow: 26, size: 28,
+  attributes: 11,
+  created: 14,
+  accessedDate: 18,
+  clusterHigh: 20,
+  modified: 22,
+  clusterLow: 26,
+  size: 28,
 } as const;
 const Attribute = { readOnly: 1, label: 8, longName: 0x0f, folder: 0x10, archive: 0x20 } as const;
-const Long = { last: 0x40, checksum: 13, places: [1, 3, 5, 7, 9, 14, 16, 18, 20, 22, 24, 28, 30], maxLength: 255 } as const;
+const Long = {
+  last: 0x40,
+  checksum: 13,
+  places: [1, 3, 5, 7, 9, 14, 16, 18, 20, 22, 24, 28, 30],
+  maxLength: 255,
+} as const;
 const Short = { stemLength: 8, length: 11, foreign: /[^A-Z0-9!#$%&'()@^_`{}~-]/g } as const;
 const [FIRST_YEAR, LAST_YEAR] = [1980, 2107];
 
@@ -27,7 +38,8 @@ export function nameEntries(folder: Item): Entry[] {
     const legal = item.name.replace(/[\p{Cc}"*:<>?\\|]|[. ]$/gu, '_');
     const [stem, ending] = split(legal);
     const name = longNames.claim(legal, (tag) =>
-      tag === '' ? legal : `${stem}${tag}${ending && `.${ending}`}`.slice(-Long.maxLength));
+      tag === '' ? legal : `${stem}${tag}${ending && `.${ending}`}`.slice(-Long.maxLength),
+    );
     return { item, name, exact: exactShortName(name) };
   });
   // First, so that no made-up short name is another file's real one.
@@ -74,10 +86,18 @@ function exactShortName(name: string): string | undefined {
 }
 
 function makeShortName(name: string, names: UniqueNames): string {
-  const clean = (part: string, length: number): string => part.replace(/[. ]/g, '').replace(Short.foreign, '_').slice(0, length);
+  const clean = (part: string, length: number): string =>
+    part.replace(/[. ]/g, '').replace(Short.foreign, '_').slice(0, length);
   const parts = split(name.toUpperCase());
-  const [stem, ending] = [clean(parts[0], Short.stemLength - 2), clean(parts[1], Short.length - Short.stemLength)];
-  return names.claim(`${stem}.${ending}`, (tag) => padded(stem.slice(0, Short.stemLength - tag.length) + tag, ending), 1);
+  const [stem, ending] = [
+    clean(parts[0], Short.stemLength - 2),
+    clean(parts[1], Short.length - Short.stemLength),
+  ];
+  return names.claim(
+    `${stem}.${ending}`,
+    (tag) => padded(stem.slice(0, Short.stemLength - tag.length) + tag, ending),
+    1,
+  );
 }
 
 export function slotCount(entries: Entry[]): number {
@@ -87,7 +107,9 @@ export function slotCount(entries: Entry[]): number {
 export function encodeEntry({ item, shortName, longName }: Entry, cluster: number): Buffer {
   const slot = Buffer.alloc(SLOT_BYTES);
   slot.write(shortName.padEnd(Short.length), 'latin1');
-  slot[Field.attributes] = item.children ? Attribute.folder : Attribute.archive | (item.readOnly ? Attribute.readOnly : 0);
+  slot[Field.attributes] = item.children
+    ? Attribute.folder
+    : Attribute.archive | (item.readOnly ? Attribute.readOnly : 0);
   const stamp = timeStamp(item.modified);
   slot.writeUInt32LE(stamp, Field.created);
   slot.writeUInt32LE(stamp, Field.modified);
@@ -95,7 +117,9 @@ export function encodeEntry({ item, shortName, longName }: Entry, cluster: numbe
   slot.writeUInt16LE(cluster >>> 16, Field.clusterHigh);
   slot.writeUInt16LE(cluster & 0xffff, Field.clusterLow);
   slot.writeUInt32LE(item.size, Field.size);
-  const checksum = slot.subarray(0, Short.length).reduce((sum, byte) => (((sum >> 1) | (sum << 7)) + byte) & 0xff, 0);
+  const checksum = slot
+    .subarray(0, Short.length)
+    .reduce((sum, byte) => (((sum >> 1) | (sum << 7)) + byte) & 0xff, 0);
   return Buffer.concat([...longSlots(longName, checksum), slot]);
 }
 

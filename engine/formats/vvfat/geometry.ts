@@ -11,15 +11,44 @@ const DEFAULT_CYLINDERS = 1024;
 const MAX_SECTORS = 2 ** 32 - 1;
 const SERIAL_NUMBER = 0xfabe1afd;
 const Boot = {
-  name: 3, sectorBytes: 11, clusterSectors: 13, reservedSectors: 14, copies: 16, rootSlots: 17, fewSectors: 19, media: 21,
-  fatSectors: 22, trackSectors: 24, heads: 26, hiddenSectors: 28, sectors: 32, signature: 510,
+  name: 3,
+  sectorBytes: 11,
+  clusterSectors: 13,
+  reservedSectors: 14,
+  copies: 16,
+  rootSlots: 17,
+  fewSectors: 19,
+  media: 21,
+  fatSectors: 22,
+  trackSectors: 24,
+  heads: 26,
+  hiddenSectors: 28,
+  sectors: 32,
+  signature: 510,
 } as const;
 const Boot32 = { fatSectors: 36, rootCluster: 44, infoSector: 48, spareSector: 50 } as const;
 /** It follows the fields above. */
-const Extended = { start: 36, start32: 64, drive: 0, marker: 2, serial: 3, label: 7, type: 18, code: 26 } as const;
+const Extended = {
+  start: 36,
+  start32: 64,
+  drive: 0,
+  marker: 2,
+  serial: 3,
+  label: 7,
+  type: 18,
+  code: 26,
+} as const;
 const Info = { sector: 1, lead: 0, middle: 484, freeClusters: 488, nextFree: 492 } as const;
 const SPARE_BOOT_SECTOR = 6;
-const Mbr = { diskId: 440, active: 446, first: 447, type: 450, last: 451, startSector: 454, sectors: 458 } as const;
+const Mbr = {
+  diskId: 440,
+  active: 446,
+  first: 447,
+  type: 450,
+  last: 451,
+  startSector: 454,
+  sectors: 458,
+} as const;
 const PARTITION_TYPES = { 12: 0x01, 16: 0x06, 32: 0x0c } as const;
 /** `int 0x18`: tells the BIOS to boot from something else. */
 const BOOT_CODE = [0xcd, 0x18];
@@ -50,7 +79,13 @@ export interface Geometry extends Shape {
 export function* candidates(fatType: FatType | undefined, floppy: boolean): Generator<Geometry> {
   if (floppy) {
     const trackSectors = fatType === 12 ? 18 : 36;
-    const shape = { startSector: 0, heads: 2, trackSectors, diskSectors: 80 * 2 * trackSectors, rootSlots: 224 };
+    const shape = {
+      startSector: 0,
+      heads: 2,
+      trackSectors,
+      diskSectors: 80 * 2 * trackSectors,
+      rootSlots: 224,
+    };
     yield complete({ ...shape, fatType: fatType ?? 12, clusterSectors: fatType === undefined ? 2 : 1 });
     return;
   }
@@ -95,11 +130,18 @@ export function encodeHead(geometry: Geometry, label: string, usedClusters: numb
   return head;
 }
 
-function writePartitionTable(bytes: Buffer, { fatType, diskSectors, startSector, heads, trackSectors }: Geometry): void {
+function writePartitionTable(
+  bytes: Buffer,
+  { fatType, diskSectors, startSector, heads, trackSectors }: Geometry,
+): void {
   const address = (wanted: number): number[] => {
     const sector = Math.min(wanted, DEFAULT_CYLINDERS * CYLINDER_SECTORS - 1);
     const cylinder = Math.floor(sector / CYLINDER_SECTORS);
-    return [Math.floor(sector / trackSectors) % heads, ((sector % trackSectors) + 1) | ((cylinder >> 8) << 6), cylinder & 0xff];
+    return [
+      Math.floor(sector / trackSectors) % heads,
+      ((sector % trackSectors) + 1) | ((cylinder >> 8) << 6),
+      cylinder & 0xff,
+    ];
   };
   bytes.set(BOOT_CODE);
   bytes.writeUInt32LE(SERIAL_NUMBER, Mbr.diskId);

@@ -35,19 +35,28 @@ class FolderDriver implements Driver {
     const { geometry, lastClusters } = this.volume;
     const usedBytes = geometry.dataOffset + ((lastClusters.at(-1) ?? 1) - 1) * geometry.clusterBytes;
     const data = offset < usedBytes;
-    return Promise.resolve({ length: data ? Math.min(length, usedBytes - offset) : length, data, zero: !data });
+    return Promise.resolve({
+      length: data ? Math.min(length, usedBytes - offset) : length,
+      data,
+      zero: !data,
+    });
   }
 
   private runAt(offset: number, length: number): { segment: Segment | undefined; length: number } {
     const { segments } = this.volume;
     const next = segments[firstIndexWhere(segments.length, (index) => segments[index]!.end > offset)];
-    if (next !== undefined && next.start <= offset) return { segment: next, length: Math.min(length, next.end - offset) };
+    if (next !== undefined && next.start <= offset)
+      return { segment: next, length: Math.min(length, next.end - offset) };
     return { segment: undefined, length: Math.min(length, (next?.start ?? Infinity) - offset) };
   }
 }
 
 /** The directory entries describe the file as it was, so other bytes would be a mix that never existed. */
-async function readUnchanged({ path, version }: { path: string; version: string }, offset: number, buffer: IoBuffer): Promise<void> {
+async function readUnchanged(
+  { path, version }: { path: string; version: string },
+  offset: number,
+  buffer: IoBuffer,
+): Promise<void> {
   let isUnchanged;
   try {
     // Without O_NONBLOCK, a pipe that took the file's place would hang the open.
@@ -61,13 +70,17 @@ async function readUnchanged({ path, version }: { path: string; version: string 
   } catch (error) {
     throw new EngineError('EIO', EngineError.from(error, `Cannot read ${path}`).message, { cause: error });
   }
-  if (!isUnchanged) throw new EngineError('EIO', `${path} has changed since its folder was opened. Open the folder again.`);
+  if (!isUnchanged)
+    throw new EngineError('EIO', `${path} has changed since its folder was opened. Open the folder again.`);
 }
 
 export const vvfat: DriverDefinition<OptionsOf<'vvfat'>, Volume> = {
   async open({ options: { dir, 'fat-type': fatType, floppy = false, label = 'QEMU VVFAT', rw } }) {
     if (rw === true)
-      throw new EngineError('ENOTSUP', 'vvfat does not support rw=on. Send writes to a temporary overlay with --snapshot.');
+      throw new EngineError(
+        'ENOTSUP',
+        'vvfat does not support rw=on. Send writes to a temporary overlay with --snapshot.',
+      );
     if (floppy && fatType === 32) throw new EngineError('EINVAL', 'A floppy is too small for fat-type=32.');
     const volume = buildVolume(await scanFolder(dir), candidates(fatType, floppy), label);
     return { driver: new FolderDriver(volume), shared: volume };

@@ -28,7 +28,8 @@ export function versionOf({ dev, ino, size, mtimeMs }: Stats): string {
 /** Follows symbolic links. Leaves out what is neither a file nor a folder, and links that dangle or loop. */
 export async function scanFolder(root: string): Promise<Item> {
   let count = 0;
-  const refuse = (problem: string): EngineError => new EngineError('EFBIG', `Cannot show ${root} as a FAT disk: ${problem}.`);
+  const refuse = (problem: string): EngineError =>
+    new EngineError('EFBIG', `Cannot show ${root} as a FAT disk: ${problem}.`);
 
   async function namesIn(path: string): Promise<string[]> {
     const names: string[] = [];
@@ -40,7 +41,13 @@ export async function scanFolder(root: string): Promise<Item> {
   }
 
   async function visit(path: string, name: string, status: Stats, ancestors: string[]): Promise<Item> {
-    const item = { path, name, modified: status.mtime, readOnly: (status.mode & 0o222) === 0, version: versionOf(status) };
+    const item = {
+      path,
+      name,
+      modified: status.mtime,
+      readOnly: (status.mode & 0o222) === 0,
+      version: versionOf(status),
+    };
     if (!status.isDirectory()) {
       if (status.size > MAX_FILE_BYTES) throw refuse(`${path} is not smaller than 4 GiB`);
       return { ...item, size: status.size };
@@ -78,7 +85,8 @@ async function statusOf(path: string): Promise<Stats | undefined> {
     return await stat(path);
   } catch (error) {
     if (!hasCode(error, 'ENOENT') && !hasCode(error, 'ELOOP')) throw error;
-    if (path.includes('\ufffd')) throw new EngineError('EINVAL', `The name of ${path} is not UTF-8. Rename it.`);
+    if (path.includes('\ufffd'))
+      throw new EngineError('EINVAL', `The name of ${path} is not UTF-8. Rename it.`);
     return undefined;
   }
 }

@@ -7,9 +7,7 @@ import type { Item } from './scan.js';
 
 /** A part of the disk, and where its bytes come from. */
 export type Segment = { start: number; end: number } & (
-  | { source: 'memory'; at: number }
-  | { source: 'fat' }
-  | { source: 'file'; path: string; version: string }
+  { source: 'memory'; at: number } | { source: 'fat' } | { source: 'file'; path: string; version: string }
 );
 
 export interface Volume {
@@ -36,7 +34,11 @@ export function buildVolume(root: Item, geometries: Iterable<Geometry>, label: s
     if (item.children === undefined) continue;
     const entries = nameEntries(item);
     // The root starts with the label, and the others with "." and "..".
-    folders.set(item, { entries, parent: parents.get(item), slots: slotCount(entries) + (item === root ? 1 : 2) });
+    folders.set(item, {
+      entries,
+      parent: parents.get(item),
+      slots: slotCount(entries) + (item === root ? 1 : 2),
+    });
     for (const child of item.children) {
       items.push(child);
       parents.set(child, item);
@@ -54,11 +56,16 @@ export function buildVolume(root: Item, geometries: Iterable<Geometry>, label: s
       next += count;
     }
     const used = next - FIRST_CLUSTER;
-    if (used > clusterCount) problem = `it needs ${used * clusterBytes} bytes, and this FAT${fatType} disk holds ${clusterCount * clusterBytes}`;
-    else if (rootSlots > 0 && folders.get(root)!.slots > rootSlots) problem = `the top folder of this FAT${fatType} disk holds only ${rootSlots} short names`;
+    if (used > clusterCount)
+      problem = `it needs ${used * clusterBytes} bytes, and this FAT${fatType} disk holds ${clusterCount * clusterBytes}`;
+    else if (rootSlots > 0 && folders.get(root)!.slots > rootSlots)
+      problem = `the top folder of this FAT${fatType} disk holds only ${rootSlots} short names`;
     else return layOut(geometry, folders, runs, encodeHead(geometry, label, used), label);
   }
-  throw new EngineError('ENOSPC', `${root.path} does not fit: ${problem}. Without fat-type and floppy, the limit is 2 TB.`);
+  throw new EngineError(
+    'ENOSPC',
+    `${root.path} does not fit: ${problem}. Without fat-type and floppy, the limit is 2 TB.`,
+  );
 }
 
 function layOut(
@@ -70,7 +77,8 @@ function layOut(
 ): Volume {
   const { fatOffset, fatBytes, rootOffset, dataOffset, clusterBytes } = geometry;
   const clusterOf = (item: Item): number => runs.get(item)?.first ?? 0;
-  const placeOf = (item: Item): number => (runs.has(item) ? dataOffset + (clusterOf(item) - FIRST_CLUSTER) * clusterBytes : rootOffset);
+  const placeOf = (item: Item): number =>
+    runs.has(item) ? dataOffset + (clusterOf(item) - FIRST_CLUSTER) * clusterBytes : rootOffset;
   const slots = [...folders.values()].reduce((sum, folder) => sum + folder.slots, 0);
   const memory = new Uint8Array(new SharedArrayBuffer(head.length + slots * SLOT_BYTES));
   const segments: Segment[] = [];
@@ -82,24 +90,43 @@ function layOut(
   };
   store(0, head);
   for (let copy = 0; copy < FAT_COPIES; copy++)
-    segments.push({ source: 'fat', start: fatOffset + copy * fatBytes, end: fatOffset + (copy + 1) * fatBytes });
+    segments.push({
+      source: 'fat',
+      start: fatOffset + copy * fatBytes,
+      end: fatOffset + (copy + 1) * fatBytes,
+    });
   for (const [item, { entries, parent }] of folders) {
-    const link = (shortName: string, cluster: number): Buffer => encodeEntry({ item, shortName, longName: '' }, cluster);
-    const first = parent === undefined
-      ? [encodeLabel(label)]
-      : [link('.', clusterOf(item)), link('..', folders.get(parent)!.parent ? clusterOf(parent) : 0)];
-    store(placeOf(item), Buffer.concat([...first, ...entries.map((entry) => encodeEntry(entry, clusterOf(entry.item)))]));
+    const link = (shortName: string, cluster: number): Buffer =>
+      encodeEntry({ item, shortName, longName: '' }, cluster);
+    const first =
+      parent === undefined
+        ? [encodeLabel(label)]
+        : [link('.', clusterOf(item)), link('..', folders.get(parent)!.parent ? clusterOf(parent) : 0)];
+    store(
+      placeOf(item),
+      Buffer.concat([...first, ...entries.map((entry) => encodeEntry(entry, clusterOf(entry.item)))]),
+    );
   }
   for (const item of runs.keys()) {
     const { path, version, size } = item;
-    if (size > 0) segments.push({ source: 'file', start: placeOf(item), end: placeOf(item) + size, path, version });
+    if (size > 0)
+      segments.push({ source: 'file', start: placeOf(item), end: placeOf(item) + size, path, version });
   }
   segments.sort((one, other) => one.start - other.start);
-  return { geometry, segments, memory: memory.buffer, lastClusters: Uint32Array.from(runs.values(), ({ last }) => last) };
+  return {
+    geometry,
+    segments,
+    memory: memory.buffer,
+    lastClusters: Uint32Array.from(runs.values(), ({ last }) => last),
+  };
 }
 
 /** A part of the FAT, which is worked out on demand because that of a large disk is itself large. */
-export function fatBytesAt({ geometry: { fatType, media }, lastClusters }: Volume, offset: number, length: number): Buffer {
+export function fatBytesAt(
+  { geometry: { fatType, media }, lastClusters }: Volume,
+  offset: number,
+  length: number,
+): Buffer {
   const endMark = 2 ** Math.min(fatType, 28) - 1;
   // An even entry starts on a byte, even in FAT12.
   const first = 2 * Math.floor((offset * 8) / fatType / 2);

@@ -32,19 +32,52 @@ async function oldParallels(files) {
 }
 
 testConformance([
-  { driver: 'qed', variant: 'small tables', creation: 'cluster_size=4k,table_size=2', size: SIZE, kill: true, powerCuts: true },
+  {
+    driver: 'qed',
+    variant: 'small tables',
+    creation: 'cluster_size=4k,table_size=2',
+    size: SIZE,
+    kill: true,
+    powerCuts: true,
+  },
   { driver: 'qed', variant: 'overlay', makers: overlay('qed') },
   { driver: 'qcow', variant: 'plain', size: SIZE, powerCuts: true },
   { driver: 'qcow', variant: 'overlay', makers: overlay('qcow') },
   { driver: 'qcow', variant: 'compressed', makers: { 'made by the engine': compressedQcow } },
-  { driver: 'parallels', variant: 'new', creation: 'cluster_size=64k', size: SIZE, kill: true, powerCuts: true },
+  {
+    driver: 'parallels',
+    variant: 'new',
+    creation: 'cluster_size=64k',
+    size: SIZE,
+    kill: true,
+    powerCuts: true,
+  },
   { driver: 'parallels', variant: 'old, 63-sector clusters', makers: { 'made by the engine': oldParallels } },
 ]);
 
 const FORMATS = {
-  qed: { options: '-o cluster_size=4k,table_size=2', regions: [[0, 64], [4 * KIB, 24], [16 * KIB, 64]] },
-  qcow: { options: '-c', regions: [[0, 64], [4 * KIB, 256]] },
-  parallels: { options: '-o cluster_size=4k', regions: [[0, 64], [64, 128]] },
+  qed: {
+    options: '-o cluster_size=4k,table_size=2',
+    regions: [
+      [0, 64],
+      [4 * KIB, 24],
+      [16 * KIB, 64],
+    ],
+  },
+  qcow: {
+    options: '-c',
+    regions: [
+      [0, 64],
+      [4 * KIB, 256],
+    ],
+  },
+  parallels: {
+    options: '-o cluster_size=4k',
+    regions: [
+      [0, 64],
+      [64, 128],
+    ],
+  },
 };
 
 for (const [format, { options, regions }] of Object.entries(FORMATS)) {
@@ -65,17 +98,23 @@ for (const [format, { options, regions }] of Object.entries(FORMATS)) {
     t.regex(await files.qemu('compare copy.img source.raw'), /identical/);
   });
 
-  test.serial(`${format}: a truncated image is named as such, gives no zeroes, and is left alone`, async (t) => {
-    const files = imageFolder(t);
-    await make(files, SIZE, '-q');
-    truncateSync(files.path(IMAGE), statSync(files.path(IMAGE)).size / 2);
-    const before = files.read(IMAGE);
-    const { use, read } = await imageOpener(t, files);
-    await t.throwsAsync(read(format, IMAGE), { message: /disk\.img is corrupt: it is truncated/ });
-    await t.throwsAsync(use(format, IMAGE, () => undefined), { message: /it is truncated/ });
-    t.like(await files.tryImg(`check -r all ${IMAGE}`), { code: 2 });
-    t.true(files.read(IMAGE).equals(before));
-  });
+  test.serial(
+    `${format}: a truncated image is named as such, gives no zeroes, and is left alone`,
+    async (t) => {
+      const files = imageFolder(t);
+      await make(files, SIZE, '-q');
+      truncateSync(files.path(IMAGE), statSync(files.path(IMAGE)).size / 2);
+      const before = files.read(IMAGE);
+      const { use, read } = await imageOpener(t, files);
+      await t.throwsAsync(read(format, IMAGE), { message: /disk\.img is corrupt: it is truncated/ });
+      await t.throwsAsync(
+        use(format, IMAGE, () => undefined),
+        { message: /it is truncated/ },
+      );
+      t.like(await files.tryImg(`check -r all ${IMAGE}`), { code: 2 });
+      t.true(files.read(IMAGE).equals(before));
+    },
+  );
 
   test.serial(`${format}: damage gives an error or data`, async (t) => {
     const files = imageFolder(t);
@@ -94,27 +133,39 @@ async function smallParallels(t) {
 test.serial('an image whose blocks share their room is not written to', async (t) => {
   const { files, use } = await smallParallels(t);
   files.patch(IMAGE, 68, [1]);
-  await t.throwsAsync(use('parallels', IMAGE, () => undefined), { message: /offset 65536 overlaps other data/ });
+  await t.throwsAsync(
+    use('parallels', IMAGE, () => undefined),
+    { message: /offset 65536 overlaps other data/ },
+  );
 });
 
-test.serial('room that a crash left at the end is used again without showing, or repaired away', async (t) => {
-  const { files, use, read } = await smallParallels(t);
-  files.patch(IMAGE, 192 * KIB, Buffer.alloc(256 * KIB, 9));
-  t.like(await files.tryImg(`check ${IMAGE}`), { code: 3 });
-  await use('parallels', IMAGE, (disk) => disk.write(600 * KIB, Buffer.from('new')));
-  t.false((await read('parallels', IMAGE)).includes(9));
-  t.is(statSync(files.path(IMAGE)).size, 256 * KIB);
-  files.patch(IMAGE, 256 * KIB, Buffer.alloc(64 * KIB, 9));
-  t.regex(await files.img(`check -r leaks ${IMAGE}`), /1 leaked clusters/);
-  t.is(statSync(files.path(IMAGE)).size, 256 * KIB);
-});
+test.serial(
+  'room that a crash left at the end is used again without showing, or repaired away',
+  async (t) => {
+    const { files, use, read } = await smallParallels(t);
+    files.patch(IMAGE, 192 * KIB, Buffer.alloc(256 * KIB, 9));
+    t.like(await files.tryImg(`check ${IMAGE}`), { code: 3 });
+    await use('parallels', IMAGE, (disk) => disk.write(600 * KIB, Buffer.from('new')));
+    t.false((await read('parallels', IMAGE)).includes(9));
+    t.is(statSync(files.path(IMAGE)).size, 256 * KIB);
+    files.patch(IMAGE, 256 * KIB, Buffer.alloc(64 * KIB, 9));
+    t.regex(await files.img(`check -r leaks ${IMAGE}`), /1 leaked clusters/);
+    t.is(statSync(files.path(IMAGE)).size, 256 * KIB);
+  },
+);
 
-test.serial('a parallels image that was left in use is usable, and one with an extension is only read', async (t) => {
-  const { files, use, read } = await smallParallels(t);
-  files.patch(IMAGE, 44, 'Ynot');
-  await use('parallels', IMAGE, (disk) => disk.write(0, Buffer.from('x')));
-  t.regex(await files.qemu(`check ${IMAGE}`), /^No errors/);
-  files.patch(IMAGE, 56, [1]);
-  await t.throwsAsync(use('parallels', IMAGE, () => undefined), { message: /format extension/ });
-  t.is((await read('parallels', IMAGE))[1], 5);
-});
+test.serial(
+  'a parallels image that was left in use is usable, and one with an extension is only read',
+  async (t) => {
+    const { files, use, read } = await smallParallels(t);
+    files.patch(IMAGE, 44, 'Ynot');
+    await use('parallels', IMAGE, (disk) => disk.write(0, Buffer.from('x')));
+    t.regex(await files.qemu(`check ${IMAGE}`), /^No errors/);
+    files.patch(IMAGE, 56, [1]);
+    await t.throwsAsync(
+      use('parallels', IMAGE, () => undefined),
+      { message: /format extension/ },
+    );
+    t.is((await read('parallels', IMAGE))[1], 5);
+  },
+);

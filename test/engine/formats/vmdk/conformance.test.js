@@ -12,9 +12,11 @@ async function child(files, options) {
 
 /** A split disk in miniature, so that requests cross from one extent into the next. */
 async function split(files, lines) {
-  for (const name of ['a', 'b']) await files.qemu(`create -f vmdk -o subformat=twoGbMaxExtentSparse ${name}.vmdk 1M`);
+  for (const name of ['a', 'b'])
+    await files.qemu(`create -f vmdk -o subformat=twoGbMaxExtentSparse ${name}.vmdk 1M`);
   for (const name of ['c', 'd']) files.file(`${name}.raw`, sampleDisk(2 * MIB));
-  const head = '# Disk DescriptorFile\nversion=1\nCID=1234abcd\nparentCID=ffffffff\ncreateType="twoGbMaxExtentSparse"';
+  const head =
+    '# Disk DescriptorFile\nversion=1\nCID=1234abcd\nparentCID=ffffffff\ncreateType="twoGbMaxExtentSparse"';
   files.file(IMAGE, [head, ...lines, ''].join('\n'));
 }
 
@@ -25,7 +27,19 @@ testConformance(
   [
     { variant: 'monolithicSparse', size, kill: true, powerCuts: true },
     { variant: 'monolithicFlat', creation: 'subformat=monolithicFlat', size },
-    { variant: 'child', makers: { 'with zeroed grains': (files) => child(files, 'zeroed_grain=on'), split: (files) => child(files, 'subformat=twoGbMaxExtentSparse') } },
-    { variant: 'several extents', makers: { mixed: (files) => split(files, mixed), 'flat, of odd lengths': (files) => split(files, uneven) } },
+    {
+      variant: 'child',
+      makers: {
+        'with zeroed grains': (files) => child(files, 'zeroed_grain=on'),
+        split: (files) => child(files, 'subformat=twoGbMaxExtentSparse'),
+      },
+    },
+    {
+      variant: 'several extents',
+      makers: {
+        mixed: (files) => split(files, mixed),
+        'flat, of odd lengths': (files) => split(files, uneven),
+      },
+    },
   ].map((row) => ({ driver: 'vmdk', ...row })),
 );

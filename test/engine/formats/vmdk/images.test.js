@@ -41,7 +41,11 @@ function words(...values) {
 /** As VMware exports a disk: the grains first, the last of them short, and then tables, a footer and markers. */
 function vmwareStream(disk) {
   const header = (directory) =>
-    sectors(Buffer.from('KDMV'), words(3, 0x30001, disk.length / 512, 0, 128, 0, 1, 0, 1, 0, 512, 0, 0, ...directory, 128, 0), Buffer.from('\0\n \r\n\x01'));
+    sectors(
+      Buffer.from('KDMV'),
+      words(3, 0x30001, disk.length / 512, 0, 128, 0, 1, 0, 1, 0, 512, 0, 0, ...directory, 128, 0),
+      Buffer.from('\0\n \r\n\x01'),
+    );
   const text = `# Disk DescriptorFile\nversion=1\nCID=1\nparentCID=ffffffff\ncreateType="streamOptimized"\n\nRDONLY ${disk.length / 512} SPARSE "x.vmdk"\n`;
   const parts = [Buffer.concat([header([-1, -1]), Buffer.from(text)], GRAIN)];
   const add = (...record) => {
@@ -60,16 +64,25 @@ function vmwareStream(disk) {
   return Buffer.concat([...parts, Buffer.alloc(512)]);
 }
 
-for (const subformat of ['monolithicSparse', 'monolithicFlat', 'twoGbMaxExtentSparse', 'twoGbMaxExtentFlat', 'streamOptimized']) {
-  test.serial(`${subformat}: qemu-img and libvmdk read a conversion, and the engine reads qemu-img's`, async (t) => {
-    const { files, read } = await setUp(t);
-    await files.img(`convert -O vmdk -o subformat=${subformat} source.raw ours.vmdk`);
-    t.regex(await files.qemu('compare ours.vmdk source.raw'), /identical/);
-    t.regex(await files.qemu('check ours.vmdk'), /^No errors/);
-    t.true((await readWithLibvmdk(files, 'ours.vmdk')).equals(DISK));
-    await files.qemu(`convert -O vmdk -o subformat=${subformat} source.raw theirs.vmdk`);
-    t.true((await read('vmdk', 'theirs.vmdk')).equals(DISK));
-  });
+for (const subformat of [
+  'monolithicSparse',
+  'monolithicFlat',
+  'twoGbMaxExtentSparse',
+  'twoGbMaxExtentFlat',
+  'streamOptimized',
+]) {
+  test.serial(
+    `${subformat}: qemu-img and libvmdk read a conversion, and the engine reads qemu-img's`,
+    async (t) => {
+      const { files, read } = await setUp(t);
+      await files.img(`convert -O vmdk -o subformat=${subformat} source.raw ours.vmdk`);
+      t.regex(await files.qemu('compare ours.vmdk source.raw'), /identical/);
+      t.regex(await files.qemu('check ours.vmdk'), /^No errors/);
+      t.true((await readWithLibvmdk(files, 'ours.vmdk')).equals(DISK));
+      await files.qemu(`convert -O vmdk -o subformat=${subformat} source.raw theirs.vmdk`);
+      t.true((await read('vmdk', 'theirs.vmdk')).equals(DISK));
+    },
+  );
 }
 
 test.serial('info and map say what qemu-img says', async (t) => {
@@ -84,17 +97,20 @@ test.serial('info and map say what qemu-img says', async (t) => {
   t.is(await files.img('map flat.vmdk'), await files.qemu('map flat.vmdk'));
 });
 
-test.serial('a split disk takes a write across its 2 GiB seam, and is checked extent by extent', async (t) => {
-  const { files, use } = await setUp(t);
-  await files.img('create -f vmdk -o subformat=twoGbMaxExtentSparse big.vmdk 5G');
-  await use('vmdk', 'big.vmdk', (disk) => disk.write(2 * GIB - KIB, Buffer.alloc(3 * KIB, 7)));
-  await t.notThrowsAsync(files.io('big.vmdk', `read -P 7 ${2 * GIB - KIB} 3k`));
-  t.regex(await files.img('check big.vmdk'), /^No errors.*\n2\/81920 /);
-  truncateSync(files.path('big-s002.vmdk'), statSync(files.path('big-s002.vmdk')).size - 512);
-  const { code, stderr } = await files.tryImg('check big.vmdk');
-  t.is(code, 2);
-  t.regex(stderr, /truncated.*big-s002\.vmdk/);
-});
+test.serial(
+  'a split disk takes a write across its 2 GiB seam, and is checked extent by extent',
+  async (t) => {
+    const { files, use } = await setUp(t);
+    await files.img('create -f vmdk -o subformat=twoGbMaxExtentSparse big.vmdk 5G');
+    await use('vmdk', 'big.vmdk', (disk) => disk.write(2 * GIB - KIB, Buffer.alloc(3 * KIB, 7)));
+    await t.notThrowsAsync(files.io('big.vmdk', `read -P 7 ${2 * GIB - KIB} 3k`));
+    t.regex(await files.img('check big.vmdk'), /^No errors.*\n2\/81920 /);
+    truncateSync(files.path('big-s002.vmdk'), statSync(files.path('big-s002.vmdk')).size - 512);
+    const { code, stderr } = await files.tryImg('check big.vmdk');
+    t.is(code, 2);
+    t.regex(stderr, /truncated.*big-s002\.vmdk/);
+  },
+);
 
 test.serial('a missing, short or foreign extent is named', async (t) => {
   const { files, read } = await setUp(t);
@@ -130,7 +146,9 @@ test.serial('a descriptor from Windows finds its extent and its moved parent', a
   const { files, read } = await setUp(t);
   await files.qemu('convert -O vmdk source.raw базовый.vmdk');
   await files.qemu('create -f vmdk -o subformat=twoGbMaxExtentSparse -b базовый.vmdk -F vmdk child.vmdk');
-  const text = files.read('child.vmdk').toString()
+  const text = files
+    .read('child.vmdk')
+    .toString()
     .replace('version=1', '$&\nencoding="windows-1251"')
     .replace('базовый', 'C:\\Virtual Machines\\\xc1\xe0\xe7\xee\xe2\xfb\xe9')
     .replace('child-s001.vmdk', '.\\CHILD-S001.VMDK')
@@ -158,25 +176,37 @@ test.serial("an ESXi snapshot's sparse extent reads as it does in qemu-img", asy
   const header = Buffer.concat([Buffer.from('COWD'), words(1, 3, 16, 1, 4, 1, 39)], 2048);
   const table = Buffer.concat([words(0, 38, 37)], 16 * KIB);
   files.file('delta.vmdk', Buffer.concat([header, sectors(words(5)), table, DISK.subarray(1024, 2048)]));
-  files.file('esx.vmdk', 'version=1\nCID=1\nparentCID=ffffffff\ncreateType="vmfsSparse"\nRW 16 VMFSSPARSE "delta.vmdk"\n');
+  files.file(
+    'esx.vmdk',
+    'version=1\nCID=1\nparentCID=ffffffff\ncreateType="vmfsSparse"\nRW 16 VMFSSPARSE "delta.vmdk"\n',
+  );
   await files.qemu('convert esx.vmdk out.raw');
   t.deepEqual(await read('vmdk', 'esx.vmdk'), files.read('out.raw'));
 });
 
-test.serial('a stream has its grains in order, is no larger than qemu-img makes it, and takes no writes', async (t) => {
-  const { files, use } = await setUp(t);
-  await files.img('convert -O vmdk -o subformat=streamOptimized source.raw ours.vmdk');
-  await files.qemu('convert -O vmdk -o subformat=streamOptimized source.raw theirs.vmdk');
-  const stream = files.read('ours.vmdk');
-  const places = [];
-  let at = GRAIN;
-  for (; stream.readUInt32LE(at + 8) > 0; at += 512 * Math.ceil((12 + stream.readUInt32LE(at + 8)) / 512))
-    places.push(stream.readUInt32LE(at));
-  t.is(at + 512, stream.length);
-  t.deepEqual(places, places.toSorted((one, other) => one - other));
-  t.true(stream.length <= statSync(files.path('theirs.vmdk')).size);
-  await t.throwsAsync(use('vmdk', 'ours.vmdk', (disk) => disk.write(0, Buffer.alloc(1))), { message: /read-only/ });
-});
+test.serial(
+  'a stream has its grains in order, is no larger than qemu-img makes it, and takes no writes',
+  async (t) => {
+    const { files, use } = await setUp(t);
+    await files.img('convert -O vmdk -o subformat=streamOptimized source.raw ours.vmdk');
+    await files.qemu('convert -O vmdk -o subformat=streamOptimized source.raw theirs.vmdk');
+    const stream = files.read('ours.vmdk');
+    const places = [];
+    let at = GRAIN;
+    for (; stream.readUInt32LE(at + 8) > 0; at += 512 * Math.ceil((12 + stream.readUInt32LE(at + 8)) / 512))
+      places.push(stream.readUInt32LE(at));
+    t.is(at + 512, stream.length);
+    t.deepEqual(
+      places,
+      places.toSorted((one, other) => one - other),
+    );
+    t.true(stream.length <= statSync(files.path('theirs.vmdk')).size);
+    await t.throwsAsync(
+      use('vmdk', 'ours.vmdk', (disk) => disk.write(0, Buffer.alloc(1))),
+      { message: /read-only/ },
+    );
+  },
+);
 
 test.serial("VMware's own kind of stream reads, and its loss of an end or a byte is noticed", async (t) => {
   const { files, read } = await setUp(t);
@@ -201,7 +231,9 @@ test.serial('an OVA is detected, and takes writes with a snapshot while staying 
   await pack(files, 'machine.ova', ['disk1.vmdk']);
   const before = files.read('machine.ova');
   const mountpoint = files.file('mounted.raw');
-  const engine = await startEngine(t, { exports: [{ type: 'fuse', id: 'm', image: files.path('machine.ova'), mountpoint, snapshot: true }] });
+  const engine = await startEngine(t, {
+    exports: [{ type: 'fuse', id: 'm', image: files.path('machine.ova'), mountpoint, snapshot: true }],
+  });
   files.patch('mounted.raw', 2000, 'changed');
   t.true(files.read('mounted.raw').equals(Buffer.from(DISK).fill('changed', 2000, 2007)));
   await engine.close();
@@ -220,9 +252,13 @@ test.serial("an OVA's other disks are chosen by name, in every dialect of tar", 
   }
   t.is((await read('ova', 'two.ova')).length, 4096);
   t.regex(engine.logged.join(), /has several disks/);
-  await t.throwsAsync(read('ova', 'two.ova', { disk: 'x' }), { message: /no disk "x". It holds "machine.ovf"/ });
+  await t.throwsAsync(read('ova', 'two.ova', { disk: 'x' }), {
+    message: /no disk "x". It holds "machine.ovf"/,
+  });
   truncateSync(files.path('two.ova'), MIB);
-  await t.throwsAsync(read('ova', 'two.ova', { disk: name }), { message: /truncated, and ends inside "long/ });
+  await t.throwsAsync(read('ova', 'two.ova', { disk: name }), {
+    message: /truncated, and ends inside "long/,
+  });
 });
 
 test.serial('a gzipped disk is named as such, alone and in an OVA', async (t) => {
@@ -243,16 +279,43 @@ test.serial('damage to a header, a descriptor, a table or an archive gives an er
   await files.qemu('convert -O vmdk -o subformat=monolithicFlat small.raw flat.vmdk');
   const stream = vmwareStream(small);
   const tail = (fromEnd, length) => [stream.length - fromEnd * 512, length];
-  await assertSurvivesDamage(t, 'vmdk', [
-    { bytes: files.read('sparse.vmdk'), regions: [[0, 80], [512, 170], ...[21, 22, 26, 27].map((sector) => [sector * 512, 8])] },
-    { bytes: files.read('flat.vmdk'), regions: [[0, 170]], children: { 'extents.0': small } },
-    { bytes: stream, regions: [[0, 80], [GRAIN, 32], tail(2, 80), tail(4, 4), tail(9, 8)] },
-  ], { runs: 400 });
+  await assertSurvivesDamage(
+    t,
+    'vmdk',
+    [
+      {
+        bytes: files.read('sparse.vmdk'),
+        regions: [[0, 80], [512, 170], ...[21, 22, 26, 27].map((sector) => [sector * 512, 8])],
+      },
+      { bytes: files.read('flat.vmdk'), regions: [[0, 170]], children: { 'extents.0': small } },
+      { bytes: stream, regions: [[0, 80], [GRAIN, 32], tail(2, 80), tail(4, 4), tail(9, 8)] },
+    ],
+    { runs: 400 },
+  );
   files.file('disk.vmdk', stream);
   await pack(files, 'machine.ova', ['disk.vmdk']);
   const reseal = (bytes) => {
-    const sum = bytes.fill(' ', 1172, 1180).subarray(1024, 1536).reduce((total, byte) => total + byte, 0);
+    const sum = bytes
+      .fill(' ', 1172, 1180)
+      .subarray(1024, 1536)
+      .reduce((total, byte) => total + byte, 0);
     bytes.write(sum.toString(8), 1172);
   };
-  await assertSurvivesDamage(t, 'ova', [{ bytes: files.read('machine.ova'), regions: [[0, 264], [1148, 12], [1180, 1], [1536, 80]], reseal }], { runs: 100 });
+  await assertSurvivesDamage(
+    t,
+    'ova',
+    [
+      {
+        bytes: files.read('machine.ova'),
+        regions: [
+          [0, 264],
+          [1148, 12],
+          [1180, 1],
+          [1536, 80],
+        ],
+        reseal,
+      },
+    ],
+    { runs: 100 },
+  );
 });
