@@ -60,4 +60,4 @@ export const EVENTFD_DISABLED = 1;
 export const ENTER_GET_EVENTS = 1;
 export const REGISTER_EVENTFD = 4;
 export const FSYNC_DATA_ONLY = 1;
-export const MESSAGE_NO_SIGNAL = 0x4000;
+export const MessageFlag = { dontWait: 0x40, noSignal: 0x4000 } as const;

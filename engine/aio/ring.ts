@@ -9,7 +9,7 @@ import {
   ENTER_GET_EVENTS,
   EVENTFD_DISABLED,
   FSYNC_DATA_ONLY,
-  MESSAGE_NO_SIGNAL,
+  MessageFlag,
   Opcode,
   Parameters,
   REGISTER_EVENTFD,
@@ -95,14 +95,15 @@ export class Ring implements FileIo, Source {
     });
   }
 
+  /** Its completion may be slow to wake a sleeping loop: see `SocketStream`. */
   receive(fd: number, buffer: IoBuffer, done: Completion): void {
     this.prepare(Opcode.receive, fd, 0, buffer.address, buffer.length, done, buffer);
   }
 
-  /** `message` holds a `struct msghdr`. The caller keeps what that points to alive. */
+  /** Never waits for room. `message` holds a `struct msghdr`. The caller keeps what that points to alive. */
   sendMessage(fd: number, message: IoBuffer, done: Completion): void {
     const entry = this.prepare(Opcode.sendMessage, fd, 0, message.address, 1, done, message);
-    this.entries[entry + Submission.operationFlags] = MESSAGE_NO_SIGNAL;
+    this.entries[entry + Submission.operationFlags] = MessageFlag.dontWait | MessageFlag.noSignal;
   }
 
   /** Sends a device's own command, with up to 20 words of `data` inside the entry. */

@@ -16,46 +16,59 @@ const { EAGAIN, EINTR, EPIPE } = constants.errno;
 const Message = { vectors: 16, vectorCount: 24, size: 56 } as const;
 const MAX_VECTORS = 252;
 
-/** Socket calls that complete later, as the ring makes them. */
-interface SocketIo {
-  receive(fd: number, buffer: IoBuffer, done: Completion): void;
-  sendMessage(fd: number, message: IoBuffer, done: Completion): void;
-}
-
-/** A connected socket on the thread's ring, or on Node's event loop where there is no ring. It owns the descriptor. */
+/**
+ * A connected socket on the thread's ring, or on plain calls where there is no ring. It owns the descriptor.
+ *
+ * Node's event loop watches the socket in either case. When a socket becomes ready, Linux 6.18 signals the ring's
+ * eventfd many milliseconds late, so that alone cannot be left to wake a sleeping thread.
+ */
 export class SocketStream implements Stream {
-  private readonly io: SocketIo;
+  private readonly watcher: Watcher;
+  private interest: number = Interest.readable;
+  /** Set while a receive, or a send, waits for the socket. */
+  private onReadable: (() => void) | undefined;
+  private onWritable: (() => void) | undefined;
   private inFlight = 0;
   private closed = false;
+  /** The descriptor is no longer this object's. */
+  private released = false;
 
   constructor(
     private readonly aio: AioContext,
     private readonly fd: number,
   ) {
+    this.watcher = new Watcher(fd, this.onReady);
     // Some kernels fail a ring operation on a non-blocking socket where they should wait.
     native.setNonBlocking(fd, 0);
-    this.io = aio.ring ?? new WatchedSocket(fd);
   }
 
   receive(buffer: IoBuffer): Promise<Outcome> {
     if (this.closed) return Promise.resolve(-EPIPE);
     this.inFlight++;
     return new Promise((resolve) => {
-      this.io.receive(this.fd, buffer, (outcome) => {
+      const done = (outcome: Outcome): void => {
+        this.onReadable = undefined;
         this.leave();
         resolve(outcome);
-      });
+      };
+      const { ring } = this.aio;
+      ring?.receive(this.fd, buffer, done);
+      // Without a ring it always waits first, or a peer that never pauses would keep the thread to itself.
+      this.onReadable = ring === undefined ? this.plainReceive(buffer, done) : this.wakeLoop;
+      this.watch();
     });
   }
 
   async send(parts: IoBuffer[]): Promise<Outcome> {
     const message = this.aio.buffers.take(Message.size + Vectors.storageBytes(MAX_VECTORS));
     let outcome = 0;
+    this.inFlight++;
     for (let first = 0; first < parts.length && outcome >= 0;) {
       describeMessage(message, parts, first);
-      outcome = await this.sendMessage(message);
+      while (mustRetry((outcome = await this.trySend(message)))) await this.writable();
       first = skipSent(parts, first, outcome);
     }
+    this.leave();
     this.aio.buffers.give(message);
     return Math.min(outcome, 0);
   }
@@ -64,35 +77,66 @@ export class SocketStream implements Stream {
     if (this.closed) return;
     this.closed = true;
     sockets.socketShutdown(this.fd);
-    if (this.inFlight === 0) this.closeDescriptor();
+    this.inFlight++;
+    this.leave();
   }
 
   /** Gives up the descriptor, still open. Nothing may be in flight. */
   detach(): number {
     if (this.closed) throw new EngineError('EPIPE', 'the connection is closed');
-    this.closed = true;
-    if (this.io instanceof WatchedSocket) this.io.close();
+    this.closed = this.released = true;
+    this.watcher.close();
     return this.fd;
   }
 
-  private sendMessage(message: IoBuffer): Promise<Outcome> {
-    if (this.closed) return Promise.resolve(-EPIPE);
-    this.inFlight++;
+  private plainReceive(buffer: IoBuffer, done: Completion): () => void {
+    return () => {
+      const outcome = sockets.socketReceive(this.fd, buffer.address, buffer.length);
+      if (!mustRetry(outcome)) done(outcome);
+    };
+  }
+
+  private trySend(message: IoBuffer): Promise<Outcome> | Outcome {
+    if (this.closed) return -EPIPE;
+    const { ring } = this.aio;
+    if (ring === undefined) return sockets.socketSend(this.fd, message.address);
     return new Promise((resolve) => {
-      this.io.sendMessage(this.fd, message, (outcome) => {
-        this.leave();
-        resolve(outcome);
-      });
+      ring.sendMessage(this.fd, message, resolve);
     });
+  }
+
+  private writable(): Promise<void> {
+    return new Promise((resolve) => {
+      this.onWritable = resolve;
+      this.watch();
+    });
+  }
+
+  private readonly wakeLoop = (): void => {
+    this.aio.loop.wake();
+  };
+
+  private readonly onReady = (): void => {
+    this.onWritable?.();
+    this.onWritable = undefined;
+    this.onReadable?.();
+    this.watch();
+  };
+
+  /** A change costs system calls, so an interest stays on from one receive to the next. */
+  private watch(): void {
+    const wanted =
+      (this.onReadable === undefined ? Interest.none : Interest.readable) |
+      (this.onWritable === undefined ? Interest.none : Interest.writable);
+    // libuv stops watching a descriptor that reports an error. The ring's operations then end by themselves.
+    if (wanted !== this.interest || this.aio.ring === undefined) this.watcher.set((this.interest = wanted));
   }
 
   // An entry that is not yet submitted names the descriptor by its number, which must not be reused meanwhile.
   private leave(): void {
-    if (--this.inFlight === 0 && this.closed) this.closeDescriptor();
-  }
-
-  private closeDescriptor(): void {
-    if (this.io instanceof WatchedSocket) this.io.close();
+    if (--this.inFlight > 0 || !this.closed || this.released) return;
+    this.released = true;
+    this.watcher.close();
     closeSync(this.fd);
   }
 }
@@ -116,51 +160,6 @@ function skipSent(parts: IoBuffer[], first: number, sentBytes: number): number {
     left -= part.length;
   }
   return index;
-}
-
-/** Tries each call at once, and again whenever the socket is ready. */
-class WatchedSocket implements SocketIo {
-  private readonly watcher: Watcher;
-  /** By `Interest`. */
-  private readonly waiting = new Map<number, () => void>();
-
-  constructor(fd: number) {
-    this.watcher = new Watcher(fd, () => {
-      for (const retry of [...this.waiting.values()]) retry();
-    });
-    this.watcher.set(Interest.none);
-  }
-
-  receive(fd: number, buffer: IoBuffer, done: Completion): void {
-    // Always by way of the event loop, or a peer that never pauses would keep the thread to itself.
-    this.wait(Interest.readable, () => sockets.socketReceive(fd, buffer.address, buffer.length), done);
-  }
-
-  sendMessage(fd: number, message: IoBuffer, done: Completion): void {
-    const call = (): Outcome => sockets.socketSend(fd, message.address);
-    const outcome = call();
-    if (mustRetry(outcome)) this.wait(Interest.writable, call, done);
-    else done(outcome);
-  }
-
-  close(): void {
-    this.watcher.close();
-  }
-
-  private wait(interest: number, call: () => Outcome, done: Completion): void {
-    this.waiting.set(interest, () => {
-      const outcome = call();
-      if (!mustRetry(outcome)) this.waiting.delete(interest);
-      // Also after a retry: libuv stops watching a descriptor that reports an error.
-      this.watch();
-      if (!mustRetry(outcome)) done(outcome);
-    });
-    this.watch();
-  }
-
-  private watch(): void {
-    this.watcher.set([...this.waiting.keys()].reduce((mask, interest) => mask | interest, Interest.none));
-  }
 }
 
 function mustRetry(outcome: Outcome): boolean {
