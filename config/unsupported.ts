@@ -30,8 +30,8 @@ const KEYS = new Map([
 const DRIVERS = words(`
   blklogwrites blkreplay blkverify copy-before-write ftp ftps
   gluster host_cdrom http https io_uring iscsi nfs null-aio nvme nvme-io_uring preallocate
-  qcow2 quorum rbd replication snapshot-access ssh vdi vhdx virtio-blk-vfio-pci
-  virtio-blk-vhost-user virtio-blk-vhost-vdpa vpc`);
+  qcow2 quorum rbd replication snapshot-access ssh virtio-blk-vfio-pci
+  virtio-blk-vhost-user virtio-blk-vhost-vdpa`);
 
 const OBJECT_TYPES = words(`
   authz-pam main-loop pr-manager-helper secret_keyring

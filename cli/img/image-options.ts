@@ -12,7 +12,11 @@ import {
 } from '../../engine/formats/catalog.js';
 
 /** Each format takes some of these. */
-export type ImageOptions = Partial<CreateOptions['qcow2'] & CreateOptions['vmdk'] & CreateOptions['qed']>;
+export type ImageOptions = { [Field in FieldOf<AnyOptions>]?: ValueOf<AnyOptions, Field> };
+
+type AnyOptions = CreateOptions[FormatName];
+type FieldOf<Options> = Options extends unknown ? keyof Options : never;
+type ValueOf<Options, Field> = Options extends unknown ? Options[Field & keyof Options] : never;
 
 interface Value {
   form: string;
@@ -111,6 +115,20 @@ const OPTIONS: Record<FormatName, Record<string, [field: keyof ImageOptions, val
   bochs: {},
   cloop: {},
   dmg: {},
+  vdi: { size: ['size', size], static: ['static', toggle] },
+  vhdx: {
+    size: ['size', size],
+    subformat: ['subformat', oneOf('dynamic', 'fixed')],
+    block_size: ['blockBytes', size],
+    log_size: ['logBytes', size],
+    block_state_zero: ['blockStateZero', toggle],
+    logical_sector_size: ['sectorBytes', { ...size, form: '512 or 4096' }],
+  },
+  vpc: {
+    size: ['size', size],
+    subformat: ['subformat', oneOf('dynamic', 'fixed')],
+    force_size: ['forceSize', toggle],
+  },
 };
 
 const UNSUPPORTED = /^(?:encrypt|nocow$|extent_size_hint$)/;
@@ -148,7 +166,7 @@ export function parseImageOptions(format: FormatName, flags: NewImageFlags): Ima
   if (flags.backing !== undefined) texts.set('backing_file', flags.backing);
   if (flags.backingFormat !== undefined) texts.set('backing_fmt', flags.backingFormat);
   const options: ImageOptions = Object.fromEntries(
-    [...texts].map(([key, text]) => parseOne(format, key, text)),
+    [...texts].map(([key, text]) => parseOne(format, key === 'force-size' ? 'force_size' : key, text)),
   );
   if (options.backingName !== undefined && options.backingFormat === undefined) {
     throw new EngineError('EINVAL', 'A backing file needs its format. Give it with -F, such as -F qcow2.');

@@ -231,6 +231,39 @@ export const vvfatOptions = z.strictObject({
   rw: z.boolean().optional().describe('Only off is supported'),
 });
 
+export const vdiOptions = z.strictObject({
+  driver: z.literal('vdi'),
+  ...common,
+  get file(): ChildSchema {
+    return child('The node that holds the image');
+  },
+  get backing(): z.ZodOptional<BackingSchema> {
+    return backing();
+  },
+});
+
+export const vhdxOptions = z.strictObject({
+  driver: z.literal('vhdx'),
+  ...common,
+  get file(): ChildSchema {
+    return child('The node that holds the image');
+  },
+  get backing(): z.ZodOptional<BackingSchema> {
+    return backing();
+  },
+});
+
+export const vpcOptions = z.strictObject({
+  driver: z.literal('vpc'),
+  ...common,
+  get file(): ChildSchema {
+    return child('The node that holds the image');
+  },
+  get backing(): z.ZodOptional<BackingSchema> {
+    return backing();
+  },
+});
+
 export const throttleOptions = z.strictObject({
   driver: z.literal('throttle'),
   ...common,
@@ -276,6 +309,9 @@ const drivers = [
   nullOptions,
   qcow2Options,
   rawOptions,
+  vdiOptions,
+  vhdxOptions,
+  vpcOptions,
   luksOptions,
   bochsOptions,
   cloopOptions,

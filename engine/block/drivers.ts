@@ -24,6 +24,9 @@ const drivers: Record<DriverName, () => Promise<DriverDefinition>> = {
   throttle: async () => (await import('../filters/throttle/driver.js')).throttle,
   vmdk: async () => (await import('../formats/vmdk/open.js')).vmdk,
   vvfat: async () => (await import('../formats/vvfat/open.js')).vvfat,
+  vdi: async () => (await import('../formats/vdi/open.js')).vdi,
+  vhdx: async () => (await import('../formats/vhdx/open.js')).vhdx,
+  vpc: async () => (await import('../formats/vpc/open.js')).vpc,
 };
 
 export function loadDriver(name: DriverName): Promise<DriverDefinition> {

@@ -11,6 +11,9 @@ import type { QcowCreateOptions } from './qcow.js';
 import type { Qcow2CreateOptions } from './qcow2/create.js';
 import type { QedCreateOptions } from './qed.js';
 import type { VmdkCreateOptions } from './vmdk/create.js';
+import type { VdiCreateOptions } from './vdi/tools.js';
+import type { VhdxCreateOptions } from './vhdx/tools.js';
+import type { VpcCreateOptions } from './vpc/tools.js';
 
 /** The options of a new image, by format. */
 export interface CreateOptions {
@@ -25,6 +28,9 @@ export interface CreateOptions {
   bochs: { size: number };
   cloop: { size: number };
   dmg: { size: number };
+  vdi: VdiCreateOptions;
+  vhdx: VhdxCreateOptions;
+  vpc: VpcCreateOptions;
 }
 
 export type FormatName = keyof CreateOptions;
@@ -83,6 +89,9 @@ const formats: { [Name in FormatName]: () => Promise<FormatTools<CreateOptions[N
   bochs: () => Promise.resolve({}),
   cloop: () => Promise.resolve({}),
   dmg: () => Promise.resolve({}),
+  vdi: async () => (await import('./vdi/tools.js')).vdiTools,
+  vhdx: async () => (await import('./vhdx/tools.js')).vhdxTools,
+  vpc: async () => (await import('./vpc/tools.js')).vpcTools,
 };
 
 export const FORMAT_NAMES = Object.keys(formats) as FormatName[];
