@@ -31,7 +31,7 @@ for (const [args, message] of [
   [['--chardev', 'pty,id=a'], /"pty" is not supported/],
   [['--blokdev', 'x'], /Did you mean --blockdev/],
   [['strat'], /Did you mean start/],
-  [['--config', 'a', '--config', 'b'], /only one/],
+  [['--config', 'a', '--config', 'b'], /only once/],
   [['--daemonize', '--iothreads', '0'], /^engine: --iothreads: iothreads must be at least 1, but is "0"\n$/],
   [['--config', 'a\x1b[2J'], /a\\x1b\[2J: no such file/],
 ]) {
