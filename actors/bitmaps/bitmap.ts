@@ -1,0 +1,107 @@
+import { EngineError } from '../../config/errors.js';
+import { DirtyBits, maxCoveredBytes } from '../../engine/block/bitmaps/dirty-bits.js';
+import type { NodeUser } from '../../engine/block/graph.js';
+import type { Node } from '../nodes.js';
+
+export const MAX_BITMAPS_PER_NODE = 1024;
+/** For all of a node's bitmaps together, at the size that the node has when one is added. */
+const MAX_NODE_BITMAP_BYTES = 1024 * 1024 * 1024;
+
+/** A node's dirty bitmap as the supervisor knows it. One without a name belongs to a job. */
+export class Bitmap {
+  /** Send `bits.memory` to a thread, and make a `DirtyBits` of it there. */
+  readonly bits: DirtyBits;
+  persistent = false;
+  inconsistent = false;
+  /** While there is one, the bitmap is busy, and no command may change it. */
+  readonly users = new Set<NodeUser>();
+  /** What `freeze` took out of `bits`. */
+  private frozen: DirtyBits | undefined;
+
+  constructor(
+    readonly node: Node,
+    readonly name: string | undefined,
+    granularityBytes: number,
+  ) {
+    this.bits = DirtyBits.create(granularityBytes);
+  }
+
+  get label(): string {
+    return `Bitmap ${JSON.stringify(this.name ?? '')} of node "${this.node.name}"`;
+  }
+
+  /** In bytes. While it is frozen, the count from that moment. */
+  get count(): number {
+    return (this.frozen ?? this.bits).count(this.node.size);
+  }
+
+  /** All that would be dirty if the job that froze it failed now. */
+  get wholeBits(): DirtyBits {
+    if (this.frozen === undefined) return this.bits;
+    const whole = this.frozen.copy();
+    whole.merge(this.bits, this.node.size);
+    whole.recording = this.bits.recording;
+    return whole;
+  }
+
+  /** Throws, with the cause, unless the bitmap can be put to that use now. */
+  check(use: 'read' | 'change' | 'remove'): void {
+    const [user] = this.users;
+    if (user !== undefined) throw new EngineError('EBUSY', `${this.label} is in use by ${user.label}.`);
+    if (use !== 'read' && this.persistent && this.node.opened.readOnly) {
+      throw new EngineError('EROFS', `${this.label} lies in a read-only image, so it cannot be changed.`);
+    }
+    if (use !== 'remove' && this.inconsistent) {
+      throw new EngineError(
+        'EINVAL',
+        `${this.label} is inconsistent: it was not saved, and may have missed writes. ` +
+          'Remove it with block-dirty-bitmap-remove, and make a full backup.',
+      );
+    }
+  }
+
+  /**
+   * For a backup, inside a drain and after `check`. Makes the bitmap busy and returns what is dirty now, which the
+   * caller must not change. `bits` starts afresh, as the successor.
+   */
+  freeze(user: NodeUser): DirtyBits {
+    this.users.add(user);
+    this.frozen = this.bits.copy();
+    this.bits.clear();
+    return this.frozen;
+  }
+
+  /** Ends `freeze`, with no need for a drain. `keep` is what stays dirty besides the writes since: often all or nothing. */
+  thaw(user: NodeUser, keep: DirtyBits | undefined): void {
+    if (keep !== undefined) this.bits.merge(keep, this.node.size);
+    this.frozen = undefined;
+    this.users.delete(user);
+  }
+}
+
+export function findBitmap(node: Node, name: string): Bitmap | undefined {
+  return node.bitmaps.find((bitmap) => bitmap.name === name);
+}
+
+export function getBitmap(node: Node, name: string): Bitmap {
+  const bitmap = findBitmap(node, name);
+  if (bitmap === undefined)
+    throw new EngineError('ENOENT', `Node "${node.name}" has no bitmap ${JSON.stringify(name)}.`);
+  return bitmap;
+}
+
+/** Throws unless the node can take one more bitmap of this granularity. */
+export function checkRoomForBitmap(node: Node, granularityBytes: number): void {
+  const bytes = node.bitmaps.reduce(
+    (total, { bits }) => total + node.size / bits.granularityBytes / 8,
+    node.size / granularityBytes / 8,
+  );
+  if (node.bitmaps.length >= MAX_BITMAPS_PER_NODE)
+    throw new EngineError('ENOSPC', `Node "${node.name}" has ${MAX_BITMAPS_PER_NODE} bitmaps, the limit.`);
+  if (node.size > maxCoveredBytes(granularityBytes) || bytes > MAX_NODE_BITMAP_BYTES) {
+    throw new EngineError(
+      'EFBIG',
+      `A bitmap of node "${node.name}" may take 512 MiB, and all of them 1 GiB. Choose a larger granularity.`,
+    );
+  }
+}

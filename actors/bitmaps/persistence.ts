@@ -1,0 +1,64 @@
+// A writable image marks its bitmaps as in use by itself. Only `storeBitmaps` takes the mark away again, so whatever
+// goes wrong in between leaves them inconsistent, and never wrong.
+import { EngineError } from '../../config/errors.js';
+import type { Logger } from '../../config/logger.js';
+import type { BitmapRecord } from '../../engine/block/image-editor.js';
+import { editorOf } from '../images/editor.js';
+import type { Node, Nodes } from '../nodes.js';
+import { Bitmap, checkRoomForBitmap, findBitmap, MAX_BITMAPS_PER_NODE } from './bitmap.js';
+
+export const STORING = 'store bitmaps';
+
+/**
+ * For a node that has just been opened, when no other process can have changed its image since it was last open, or
+ * else with `afresh`. Bitmaps in memory keep their identity, since exports and jobs hold them.
+ */
+export async function loadBitmaps(nodes: Nodes, node: Node, afresh: boolean, log: Logger): Promise<void> {
+  const report = (error: unknown): void => {
+    log.warn({ node: node.name }, EngineError.from(error, 'A bitmap cannot be loaded').message);
+  };
+  const records = await editorOf(node, STORING)
+    .call('listBitmaps')
+    .catch((error: unknown) => {
+      report(error);
+      return [];
+    });
+  const isStored = ({ name, bits }: Bitmap): boolean =>
+    records.some((record) => record.name === name && record.granularityBytes === bits.granularityBytes);
+  if (afresh) node.bitmaps = node.bitmaps.filter((bitmap) => !bitmap.persistent || isStored(bitmap));
+  for (const record of records.slice(0, MAX_BITMAPS_PER_NODE)) {
+    const known = findBitmap(node, record.name);
+    if (known === undefined || (afresh && known.persistent)) await load(node, record, known).catch(report);
+  }
+  await nodes.setBitmaps(node, node.bitmaps);
+}
+
+async function load(node: Node, record: BitmapRecord, known: Bitmap | undefined): Promise<void> {
+  const bitmap = known ?? new Bitmap(node, record.name, record.granularityBytes);
+  bitmap.persistent = true;
+  bitmap.inconsistent = true;
+  bitmap.bits.recording = false;
+  bitmap.bits.clear();
+  try {
+    if (record.inconsistent) return;
+    if (known === undefined) checkRoomForBitmap(node, record.granularityBytes);
+    await editorOf(node, STORING).call('loadBitmap', record.name, bitmap.bits.memory);
+    bitmap.inconsistent = false;
+    bitmap.bits.recording = record.recording;
+  } finally {
+    if (known === undefined) node.bitmaps = [...node.bitmaps, bitmap];
+  }
+}
+
+/** For a node that is about to be closed. A failure is only logged: the disk itself is whole. */
+export async function storeBitmaps(node: Node, log: Logger): Promise<void> {
+  const kept = node.bitmaps.filter(({ persistent, inconsistent }) => persistent && !inconsistent);
+  if (kept.length === 0 || node.opened.readOnly || !node.opened.editable) return;
+  try {
+    const memories = new Map(kept.map(({ name, wholeBits }) => [name!, wholeBits.memory]));
+    await editorOf(node, STORING).call('storeBitmaps', memories);
+  } catch (error) {
+    const { message } = EngineError.from(error, 'The bitmaps could not be saved, and stay marked as in use');
+    log.error({ node: node.name }, message);
+  }
+}
