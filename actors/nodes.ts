@@ -1,4 +1,5 @@
 import { EngineError } from '../config/errors.js';
+import type { Logger } from '../config/logger.js';
 import type { BlockdevOptions } from '../config/schemas/blockdev.js';
 import type { DriverDefinition } from '../engine/block/driver.js';
 import { loadDriver } from '../engine/block/drivers.js';
@@ -12,6 +13,7 @@ import {
   settingsForChild,
 } from '../engine/block/settings.js';
 import { getSize } from '../engine/block/size.js';
+import type { Bitmap } from './bitmaps/bitmap.js';
 import type { FdSets } from './fdsets.js';
 import type { Lineage } from './images/naming.js';
 import type { IoThreadHandle } from './iothread-handle.js';
@@ -37,6 +39,10 @@ export class Node extends GraphNode {
   opened!: OpenedNode;
   /** The thread that opened it. It differs from `config.home` only in the middle of a change. */
   home: IoThreadHandle;
+  /** Oldest first. See `Nodes.setBitmaps`. */
+  bitmaps: readonly Bitmap[] = [];
+  /** Another process may have changed its image since it was last open. */
+  mayBeStale = true;
 
   /** A node that is not `standalone` came inline, and goes with its last user. */
   constructor(
@@ -94,6 +100,7 @@ export class Nodes {
     private readonly threads: Threads,
     private readonly objects: Objects,
     private readonly fdsets: FdSets,
+    private readonly log: Logger,
   ) {}
 
   /** Children come before their parents. */
@@ -183,10 +190,26 @@ export class Nodes {
     // Those who write to an inactive node keep their claims, for when it is active again.
     node.readOnly = settings.inactive === true ? settings.readOnly : node.opened.readOnly;
     await settleAll(this.othersThan(home).map((thread) => thread.call('attachNode', spec, node.opened)));
+    if (node.opened.editable && (node.opened.hasBitmaps || node.bitmaps.length > 0))
+      await (await import('./bitmaps/persistence.js')).loadBitmaps(this, node, node.mayBeStale, this.log);
+    node.mayBeStale = spec.settings.forceShare;
   }
 
-  closeInstances({ spec, home }: Node): Promise<void> {
+  /** Tells every thread. A new bitmap may miss the writes in flight, unless the node is drained. */
+  async setBitmaps(node: Node, bitmaps: readonly Bitmap[]): Promise<void> {
+    const memories = bitmaps.map(({ bits }) => bits.memory);
+    node.bitmaps = bitmaps;
+    node.spec.bitmaps = memories;
+    await settleAll(this.threads.all.map((thread) => thread.call('setNodeBitmaps', node.spec.id, memories)));
+  }
+
+  closeInstances(node: Node): Promise<void> {
+    const { spec, home } = node;
     return runAll([
+      async () => {
+        if (node.bitmaps.length > 0)
+          await (await import('./bitmaps/persistence.js')).storeBitmaps(node, this.log);
+      },
       () => settleAll(this.othersThan(home).map((thread) => thread.call('closeNode', spec.id))),
       () => home.call('closeNode', spec.id),
     ]);

@@ -64,7 +64,7 @@ export class Supervisor {
     const environment = { traceMemory: this.trace.memory, loop, doorbells, spill, onNotice, onCrash };
     this.threads = new Threads(environment, (thread) => this.nodes.attachAllTo(thread), options.poolSize);
     this.objects = new Objects(this.threads, this.log);
-    this.nodes = new Nodes(this.threads, this.objects, this.fdsets);
+    this.nodes = new Nodes(this.threads, this.objects, this.fdsets, this.log);
     this.exports = new Exports(this.threads, this.nodes, this.objects, this.ledger, this.log, (id) => {
       this.emit('BLOCK_EXPORT_DELETED', { id });
     });

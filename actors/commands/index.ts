@@ -13,6 +13,7 @@ import { monitoringHandlers } from './monitoring.js';
 import { nbdHandlers } from './nbd.js';
 import { nodeHandlers } from './nodes.js';
 import { objectHandlers } from './objects.js';
+import { transactionHandlers } from './transaction.js';
 
 const handlers: Handlers<typeof commands> = {
   ...chardevHandlers,
@@ -23,6 +24,7 @@ const handlers: Handlers<typeof commands> = {
   ...nbdHandlers,
   ...nodeHandlers,
   ...objectHandlers,
+  ...transactionHandlers,
 };
 
 export function findCommand(name: string): CommandSchema {

@@ -6,6 +6,7 @@ import { IoBuffer } from '../../engine/aio/buffer.js';
 import { AioContext } from '../../engine/aio/context.js';
 import type { PollSettings } from '../../engine/aio/poll-budget.js';
 import { Backend, type BackendOptions } from '../../engine/block/backend.js';
+import type { BitmapMemory } from '../../engine/block/bitmaps/dirty-bits.js';
 import type { Access } from '../../engine/block/driver.js';
 import { type NodeSpec, NodeTable, type OpenedNode } from '../../engine/block/node-table.js';
 import type { ExportServer } from '../../engine/exports/export.js';
@@ -105,6 +106,14 @@ export class IoThreadService {
 
   setNodeAccess(nodeId: number, access: Access): void {
     this.nodes.get(nodeId).driver.setAccess?.(access);
+  }
+
+  setNodeBitmaps(nodeId: number, memories: BitmapMemory[]): Promise<void> {
+    return this.nodes.setBitmaps(nodeId, memories);
+  }
+
+  async editImage(nodeId: number, method: string, args: unknown[]): Promise<unknown> {
+    return invoke(await this.nodes.get(nodeId).driver.editing!.editor(), method, args);
   }
 
   flushNode(nodeId: number): Promise<void> {

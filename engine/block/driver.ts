@@ -1,5 +1,6 @@
 import type { IoBuffer } from '../aio/buffer.js';
 import type { Thread, Values } from '../thread.js';
+import type { ImageEditor } from './image-editor.js';
 import type { ImageFile } from './image-file.js';
 import type { ImageDescription, ImageLink } from './image-format.js';
 import type { BlockNode } from './node.js';
@@ -71,8 +72,17 @@ export interface Driver {
   setAccess?(access: Access): void;
   /** Home thread only: answers `DriverContext.callHome`. */
   serveHomeCall?(operation: number, args: Values, buffer: IoBuffer | undefined): Promise<Values>;
+  /** Home thread only. */
+  readonly editing?: Editing | undefined;
   /** No request is in flight. The home thread's instance closes last, after a flush. Children close later. */
   close?(): Promise<void>;
+}
+
+/** Of an image that keeps more than the disk. */
+export interface Editing {
+  /** It had persistent bitmaps when it was opened. */
+  readonly hasBitmaps: boolean;
+  editor(): Promise<ImageEditor>;
 }
 
 /** What a user does with a node. */

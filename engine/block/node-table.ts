@@ -1,5 +1,6 @@
 import type { BlockdevOptions } from '../../config/schemas/blockdev.js';
 import type { HomeCall, Thread, Values } from '../thread.js';
+import type { BitmapMemory } from './bitmaps/dirty-bits.js';
 import type { DriverContext, DriverDefinition } from './driver.js';
 import { loadDriver } from './drivers.js';
 import { createFailedDriver, type NodeFailure } from './failed-driver.js';
@@ -22,6 +23,7 @@ export interface NodeSpec {
   /** The values of the objects that it uses, by role. */
   objects?: Record<string, unknown>;
   fdset?: number[] | undefined;
+  bitmaps?: BitmapMemory[];
   /** Set if it has no driver any more. */
   failure?: NodeFailure | undefined;
 }
@@ -31,6 +33,10 @@ export interface OpenedNode {
   size: SharedSize;
   readOnly: boolean;
   resizable: boolean;
+  clusterSizeBytes: number | undefined;
+  /** See `Editing`. */
+  editable: boolean;
+  hasBitmaps: boolean;
   lockMemory: SharedArrayBuffer;
   shared: unknown;
 }
@@ -56,7 +62,18 @@ export class NodeTable {
     const lockMemory = BlockNode.createLockMemory(driver);
     const node = new BlockNode(driver, context, lockMemory);
     this.nodes.set(spec.id, node);
-    return { size: driver.size, readOnly: node.readOnly, resizable: node.resizable, lockMemory, shared };
+    await this.setBitmaps(spec.id, spec.bitmaps);
+    const { size, clusterSizeBytes, editing } = driver;
+    return {
+      size,
+      readOnly: node.readOnly,
+      resizable: node.resizable,
+      clusterSizeBytes,
+      editable: editing !== undefined,
+      hasBitmaps: editing?.hasBitmaps === true,
+      lockMemory,
+      shared,
+    };
   }
 
   /** Joins a node that another thread opened. */
@@ -64,6 +81,13 @@ export class NodeTable {
     const context = this.contextFor(spec);
     const driver = (await definitionFor(spec)).attach(context, shared);
     this.nodes.set(spec.id, new BlockNode(driver, context, lockMemory));
+    await this.setBitmaps(spec.id, spec.bitmaps);
+  }
+
+  async setBitmaps(id: number, memories: BitmapMemory[] | undefined): Promise<void> {
+    if (memories === undefined) return;
+    const { DirtyBits } = await import('./bitmaps/dirty-bits.js');
+    this.get(id).bitmaps = memories.map((memory) => new DirtyBits(memory));
   }
 
   serve({ nodeId, operation, args, buffer }: HomeCall): Promise<Values> {

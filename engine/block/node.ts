@@ -2,6 +2,7 @@ import { EngineError } from '../../config/errors.js';
 import { IoBuffer } from '../aio/buffer.js';
 import type { ThreadPort } from '../thread.js';
 import { Aligner } from './aligner.js';
+import type { DirtyBits } from './bitmaps/dirty-bits.js';
 import type { Driver, DriverContext, Extent } from './driver.js';
 import { NodeSignals } from './node-signals.js';
 import { alignDown, alignUp } from './offsets.js';
@@ -33,6 +34,8 @@ export class BlockNode {
   readonly readOnly: boolean;
   readonly settings: NodeSettings;
   readonly children: Readonly<Record<string, BlockNode | undefined>>;
+  /** They learn of each change once it is carried out, or has failed, and before its caller does. */
+  bitmaps: readonly DirtyBits[] = [];
   private readonly port: ThreadPort;
   private readonly signals: NodeSignals;
   private readonly lock: SharedLock;
@@ -79,33 +82,28 @@ export class BlockNode {
     if (detectZeroes !== 'off' && buffer.isZero()) {
       return this.writeZeroes(offset, buffer.length, { mayUnmap: detectZeroes === 'unmap' });
     }
-    return this.writeData(offset, buffer);
+    return this.recorded(offset, buffer.length, this.writeData(offset, buffer));
   }
 
   async writeCompressed(offset: number, buffer: IoBuffer): Promise<void> {
     if (this.driver.writeCompressed === undefined) {
       throw new EngineError('ENOTSUP', `Node "${this.name}" cannot store compressed data.`);
     }
-    return this.screenWrite(offset, buffer.length) ?? this.driver.writeCompressed(offset, buffer);
+    return (
+      this.screenWrite(offset, buffer.length) ??
+      this.recorded(offset, buffer.length, this.driver.writeCompressed(offset, buffer))
+    );
   }
 
-  async writeZeroes(offset: number, length: number, options: ZeroOptions = {}): Promise<void> {
-    const screened = this.screenWrite(offset, length);
-    if (screened !== undefined) return screened;
-    const mayUnmap = options.mayUnmap === true && this.settings.unmap;
-    const [start, end] = this.wholeBlocks(offset, length);
-    const zeroed =
-      start < end &&
-      this.driver.writeZeroes !== undefined &&
-      (await this.change(start, end, () => this.driver.writeZeroes!(start, end - start, mayUnmap)));
-    if (zeroed) {
-      await this.fillWithZeroes(offset, start);
-      await this.fillWithZeroes(end, offset + length);
-    } else if (options.fastOnly === true) {
-      throw new EngineError('ENOTSUP', `Node "${this.name}" has no fast way to zero this range.`);
-    } else {
-      await this.fillWithZeroes(offset, offset + length);
-    }
+  writeZeroes(offset: number, length: number, options: ZeroOptions = {}): Promise<void> {
+    return (
+      this.screenWrite(offset, length) ?? this.recorded(offset, length, this.zero(offset, length, options))
+    );
+  }
+
+  /** This node for writes that change nothing that a reader sees, and so are not for its bitmaps. */
+  unrecorded(): BlockNode {
+    return Object.create(this, { bitmaps: { value: [] } }) as BlockNode;
   }
 
   async discard(offset: number, length: number): Promise<void> {
@@ -113,7 +111,8 @@ export class BlockNode {
     if (screened !== undefined) return screened;
     const [start, end] = this.wholeBlocks(offset, length);
     if (!this.settings.unmap || this.driver.discard === undefined || start >= end) return;
-    await this.change(start, end, () => this.driver.discard!(start, end - start));
+    const discarding = this.change(start, end, () => this.driver.discard!(start, end - start));
+    await this.recorded(start, end - start, discarding);
   }
 
   async flush(): Promise<void> {
@@ -156,8 +155,39 @@ export class BlockNode {
     await this.screenChange(0, 0);
     if (!this.resizable) throw new EngineError('ENOTSUP', `Node "${this.name}" has a fixed size.`);
     await this.lock.holdAll(async () => {
-      if (isNeeded()) await this.driver.truncate!(size);
+      if (!isNeeded()) return;
+      // What is cut off reads as zeroes if the node grows again, and a backup must then know of it.
+      await this.recorded(size, Math.max(0, this.size - size), this.driver.truncate!(size));
     });
+  }
+
+  private async zero(offset: number, length: number, options: ZeroOptions): Promise<void> {
+    const mayUnmap = options.mayUnmap === true && this.settings.unmap;
+    const [start, end] = this.wholeBlocks(offset, length);
+    const zeroed =
+      start < end &&
+      this.driver.writeZeroes !== undefined &&
+      (await this.change(start, end, () => this.driver.writeZeroes!(start, end - start, mayUnmap)));
+    if (zeroed) {
+      await this.fillWithZeroes(offset, start);
+      await this.fillWithZeroes(end, offset + length);
+    } else if (options.fastOnly === true) {
+      throw new EngineError('ENOTSUP', `Node "${this.name}" has no fast way to zero this range.`);
+    } else {
+      await this.fillWithZeroes(offset, offset + length);
+    }
+  }
+
+  private recorded(offset: number, length: number, change: Promise<void>): Promise<void> {
+    return this.bitmaps.length === 0 ? change : this.recordAfter(offset, length, change);
+  }
+
+  private async recordAfter(offset: number, length: number, change: Promise<void>): Promise<void> {
+    try {
+      await change;
+    } finally {
+      for (const bitmap of this.bitmaps) if (bitmap.recording) bitmap.set(offset, length);
+    }
   }
 
   private writeData(offset: number, buffer: IoBuffer): Promise<void> {

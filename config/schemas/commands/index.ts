@@ -7,6 +7,7 @@ import { monitoringCommands } from './monitoring.js';
 import { nbdCommands } from './nbd.js';
 import { nodeCommands } from './nodes.js';
 import { objectCommands } from './objects.js';
+import { transactionCommands } from './transaction.js';
 
 /** Every QMP command. Its handler is listed in actors/commands/index.ts. */
 export const commands = {
@@ -18,6 +19,7 @@ export const commands = {
   ...nbdCommands,
   ...nodeCommands,
   ...objectCommands,
+  ...transactionCommands,
 };
 
 type Commands = typeof commands;

@@ -46,6 +46,7 @@ export class MappedDriver implements Driver {
   readonly writeCompressed: Driver['writeCompressed'];
   readonly truncate: Driver['truncate'];
   serveHomeCall: Driver['serveHomeCall'];
+  editing: Driver['editing'];
   close: Driver['close'];
   readonly thread: Thread;
   readonly layout: MappedLayout;

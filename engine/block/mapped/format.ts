@@ -3,6 +3,7 @@
 import type { IoBuffer } from '../../aio/buffer.js';
 import type { CipherKey } from '../../aio/sector-cipher.js';
 import type { CodecName } from '../../codecs.js';
+import type { Editing } from '../driver.js';
 
 export const Kind = {
   /** The image has nothing here. It reads as the backing node does, or as zeroes without one. */
@@ -32,6 +33,7 @@ export interface MappedFormat {
   peek(offset: number, length: number): Mapping | undefined;
   /** Missing on a read-only image. */
   readonly writer?: FormatWriter;
+  readonly editing?: Editing;
   /** No request is in flight. */
   close(): Promise<void>;
 }

@@ -57,6 +57,7 @@ class MappedHome implements FormatHost {
     this.decompressor = new Decompressor(driver, format);
     this.writer = format.writer && new MappedWriter(driver, format.writer, this.map);
     driver.serveHomeCall = (operation, args, buffer) => this.serve(operation, args, buffer!);
+    driver.editing = format.editing;
     driver.close = async () => {
       // Reading ahead outlives its request.
       await this.quiesce();

@@ -1,7 +1,11 @@
+import type { Editing } from '../../block/driver.js';
+import type { ImageEditor } from '../../block/image-editor.js';
 import type { MappedFormat } from '../../block/mapped/format.js';
 import { Allocator } from './allocator.js';
 import type { CacheSizes } from './cache-sizes.js';
 import { Committer } from './committer.js';
+import type { BitmapStore } from './edit/bitmaps.js';
+import type { ImageParts } from './edit/parts.js';
 import { Frontier } from './frontier.js';
 import { Autoclear, writeHeaderFields } from './header.js';
 import type { OpenImage } from './image.js';
@@ -53,27 +57,46 @@ export async function openFormat(
   try {
     if (!image.writable) {
       await checkNotTruncated(image, l1, readRefcounts);
-      return format;
+      return { ...format, editing: editingOf(image) };
     }
     const counts = await readRefcounts();
     await claimOtherMetadata(image);
+    const bitmaps = hasBitmaps(image)
+      ? await (await import('./edit/bitmaps.js')).BitmapStore.open(image)
+      : undefined;
     const frontier = new Frontier(image, counts, await findFrontier(image, l1, counts), (offset, length) => {
       committer!.release(offset, length, true);
     });
     await clearAutoclearBits(image);
+    await bitmaps?.markInUse();
     const allocator = new Allocator(image, counts, frontier, options.passesDiscards);
     committer = new Committer(image, tables, counts, allocator);
-    return { ...format, writer: new Qcow2Writer(image, tables, allocator, committer, options) };
+    const editing = editingOf(image, { image, tables, refcounts: counts, allocator, committer }, bitmaps);
+    return { ...format, editing, writer: new Qcow2Writer(image, tables, allocator, committer, options) };
   } catch (error) {
     await format.close();
     throw error;
   }
 }
 
-/** Such a bit vouches for something that a writer must keep up to date. We keep up only a raw data file. */
+function hasBitmaps({ header }: OpenImage): boolean {
+  return (header.autoclear & Autoclear.bitmaps) !== 0n;
+}
+
+function editingOf(image: OpenImage, parts?: ImageParts, bitmaps?: BitmapStore): Editing {
+  let editor: Promise<ImageEditor> | undefined;
+  return {
+    hasBitmaps: hasBitmaps(image),
+    editor: () =>
+      (editor ??= import('./edit/editor.js').then(({ createEditor }) => createEditor(image, parts, bitmaps))),
+  };
+}
+
+/** Such a bit vouches for something that a writer must keep up to date, so those that we do not know must go. */
 async function clearAutoclearBits({ header, file }: OpenImage): Promise<void> {
-  if ((header.autoclear & ~Autoclear.dataFileRaw) === 0n) return;
-  header.autoclear &= Autoclear.dataFileRaw;
+  const known = Autoclear.dataFileRaw | Autoclear.bitmaps;
+  if ((header.autoclear & ~known) === 0n) return;
+  header.autoclear &= known;
   await writeHeaderFields(file, header, 'features');
   await file.flush();
 }

@@ -94,7 +94,7 @@ async function readPointers(
 }
 
 /** Checks where a structure lies and, in a writable image, records that no other may lie there. */
-function claim(image: OpenImage, name: string, offset: number, length: number): void {
+export function claim(image: OpenImage, name: string, offset: number, length: number): void {
   if (length === 0) return;
   const refuse = (problem: string): never => {
     throw new CorruptImageError(image.file, `its ${name} at offset ${offset} ${problem}`);

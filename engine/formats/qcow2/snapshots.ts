@@ -17,7 +17,7 @@ export const SnapshotField = {
 } as const;
 export const SnapshotExtra = { vmStateBytes: 0, diskBytes: 8, instructionCount: 16 } as const;
 
-const MAX_TABLE_BYTES = 64 * 1024 * 1024;
+export const MAX_TABLE_BYTES = 64 * 1024 * 1024;
 const MAX_EXTRA_BYTES = 1024;
 
 export interface Snapshot {
