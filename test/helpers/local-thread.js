@@ -28,7 +28,7 @@ export function localThread(t) {
   async function openNode(definition, options = {}, children = {}) {
     const settings = resolveSettings({ discard: 'unmap', ...options });
     const callHome = (...call) => driver.serveHomeCall(...call);
-    const context = { thread, name: 'test', options, settings, children, callHome };
+    const context = { thread, name: 'test', options, settings, children, callHome, objects: options.objects };
     const { driver } = await definition.open(context);
     return new BlockNode(driver, context, BlockNode.createLockMemory(driver));
   }
