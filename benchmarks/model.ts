@@ -26,6 +26,8 @@ export interface Disk {
   sizeBytes: number;
   /** Whether the image is opened with `cache.direct=on`. */
   direct: boolean;
+  /** The file that holds the passphrase of a LUKS image. */
+  keyFile?: string;
   /** Set when the workload depends on the number of IOThreads. */
   iothreads?: number;
 }

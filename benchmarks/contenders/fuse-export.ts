@@ -5,7 +5,7 @@ import { ensureUnmounted, mountTable } from '../system/mounts.js';
 import { fioFileOptions, keyval } from '../system/options.js';
 import { type Program, startServer } from '../system/server.js';
 
-/** The `--blockdev` flag, common to the engine and QSD, that opens a disk as the node `disk`. */
+/** The `--blockdev` flag, common to the engine and QSD, and any secret, that open a disk as the node `disk`. */
 export function blockdevArguments(disk: Disk, aio?: string): string[] {
   const options = {
     driver: disk.format,
@@ -14,8 +14,12 @@ export function blockdevArguments(disk: Disk, aio?: string): string[] {
     'file.driver': 'file',
     'file.filename': disk.path,
     'file.aio': aio,
+    'key-secret': disk.keyFile && 'key',
   };
-  return ['--blockdev', keyval(options)];
+  const secret = disk.keyFile
+    ? ['--object', keyval({ 'qom-type': 'secret', id: 'key', file: disk.keyFile })]
+    : [];
+  return [...secret, '--blockdev', keyval(options)];
 }
 
 /** Starts a daemon that takes QSD's flags, and has it export its node `disk` over FUSE. */

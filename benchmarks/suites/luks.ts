@@ -42,7 +42,15 @@ function workload(name: string, title: string, pattern: Pattern): Workload {
     name,
     title,
     metric: 'iops',
-    targets: [{ contender: engineOverUring.name, metric: 'iops', baseline: qsdOverFuse.name, relation: '≥', bound: 1.5 }],
+    targets: [
+      {
+        contender: engineOverUring.name,
+        metric: 'iops',
+        baseline: qsdOverFuse.name,
+        relation: '≥',
+        bound: 1.5,
+      },
+    ],
     prepare: luksDisk,
     measure: throughput(pattern),
   };

@@ -192,6 +192,7 @@ export const qcowOptions = z.strictObject({
   get backing(): z.ZodOptional<BackingSchema> {
     return backing();
   },
+  encrypt,
 });
 
 export const parallelsOptions = z.strictObject({

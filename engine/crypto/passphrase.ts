@@ -50,6 +50,6 @@ export function checkEncryptOption(
     'EINVAL',
     actual === 'none'
       ? `${filename} is not encrypted. Leave out the "encrypt" options.`
-      : `${filename} is encrypted with ${actual}, not with ${option.format}. Set encrypt.format=${actual}.`,
+      : `${filename} is encrypted with ${actual}, not with ${option.format!}. Set encrypt.format=${actual}.`,
   );
 }

@@ -1,5 +1,5 @@
 // The first version of qcow: two levels of tables, and clusters that may be compressed.
-import { EngineError } from '../../config/errors.js';
+import type { OptionsOf } from '../../config/schemas/blockdev.js';
 import { dataAt } from '../block/appended/layout.js';
 import { mappedDefinition, openAppendedImage } from '../block/appended/open.js';
 import type { AppendedSpec } from '../block/appended/spec.js';
@@ -15,6 +15,7 @@ import {
 import type { MappedShared } from '../block/mapped/driver.js';
 import { Kind } from '../block/mapped/format.js';
 import { alignDown, alignUp } from '../block/offsets.js';
+import { checkEncryptOption, legacyKey } from '../crypto/passphrase.js';
 import { writeBlankFile } from './blank-file.js';
 import type { FormatTools } from './catalog.js';
 import {
@@ -135,9 +136,10 @@ function specOf(header: Header): AppendedSpec {
   };
 }
 
-export const qcow: DriverDefinition<unknown, MappedShared> = {
+export const qcow: DriverDefinition<OptionsOf<'qcow'>, MappedShared> = {
   ...mappedDefinition,
   childRoles: ['file', 'backing'],
+  objectRoles: { 'encrypt.key-secret': ['secret'] },
   async links(file) {
     const { backingName: name } = await readHeader(file);
     return name === undefined ? [] : [{ role: 'backing', name, holds: 'image' }];
@@ -154,9 +156,11 @@ export const qcow: DriverDefinition<unknown, MappedShared> = {
   async open(context) {
     const file = imageFileOf(context.children.file!, context.thread.aio.buffers);
     const header = await readHeader(file);
-    if (header.encrypted)
-      throw new EngineError('ENOTSUP', `${file.name} is encrypted (aes), which is not supported.`);
-    return openAppendedImage(context, specOf(header), { codec: 'deflate' });
+    checkEncryptOption(file.name, header.encrypted ? 'aes' : 'none', context.options.encrypt);
+    const encryption = header.encrypted
+      ? ({ key: legacyKey(context), ivOffsets: 'guest' } as const)
+      : undefined;
+    return openAppendedImage(context, specOf(header), { codec: 'deflate', encryption });
   },
 };
 

@@ -207,7 +207,7 @@ test('bad input is refused by name, and creates nothing', async (t) => {
     ['create -f qcow2 -o cluster_size=3k a 1M', /power of two/],
     ['create -f qcow2 -o compat=0.10,lazy_refcounts=on a 1M', /needs compat=1.1/],
     ['create -f qcow2 -o cluster_size=512 a 1T', /too many for this cluster size/],
-    ['create -f qcow2 -o encrypt.format=luks a 1M', /not supported yet/],
+    ['create -f qcow2 -o encrypt.format=luks a 1M', /needs a passphrase/],
     ['create -f qcow2 -b none -F raw a', /backing file of a: Cannot open none/],
     ['convert --salvage a b', /--salvage is not supported/],
   ]) {

@@ -43,7 +43,7 @@ for (const [problem, args, message] of [
   ['a folder as the image', ['.', 'new'], /^engine: /m],
   ['a file in a missing folder', ['disk.img', 'none/new'], /Cannot create the mount point none\/new/],
   ['an unknown format', ['disk.img', 'new', '--format', 'rwa'], /Did you mean "raw"/],
-  ['--partition', ['disk.img', 'new', '--partition', '1'], /--partition is not supported/],
+  ['--partition', ['disk.img', 'new', '--partition', '1'], /neither an MBR nor a GPT/],
 ]) {
   test.serial(`${problem} is refused and leaves no file`, async (t) => {
     const box = new Sandbox(t);

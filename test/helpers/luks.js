@@ -57,5 +57,11 @@ export function imageOpts(driver, name) {
 }
 
 export function luksNode(filename, options = {}) {
-  return { 'node-name': 'disk', driver: 'luks', 'key-secret': 'key', file: { driver: 'file', filename }, ...options };
+  return {
+    'node-name': 'disk',
+    driver: 'luks',
+    'key-secret': 'key',
+    file: { driver: 'file', filename },
+    ...options,
+  };
 }

@@ -30,7 +30,8 @@ export function derive(derivation: Derivation, secret: Uint8Array, outputBytes: 
   }
   const library = createRequire(import.meta.url)('@node-rs/argon2') as typeof Argon2Library;
   return library.hashRawSync(secret, {
-    algorithm: ARGON2_ALGORITHMS[type] as Argon2Library.Algorithm,
+    // eslint-disable-next-line @typescript-eslint/no-unsafe-enum-assignment -- a const enum cannot be imported lazily
+    algorithm: ARGON2_ALGORITHMS[type],
     timeCost: iterations,
     memoryCost: memoryKibibytes,
     parallelism: lanes,

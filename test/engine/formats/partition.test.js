@@ -25,7 +25,11 @@ async function partitioned(t, script, sectorBytes = 512) {
   const { partitions } = JSON.parse(execFileSync('/sbin/sfdisk', ['--json', device])).partitiontable;
   const windows = partitions
     .filter(({ type }) => type !== '5')
-    .map(({ node, start, size }) => [Number(/\d+$/.exec(node)), start * sectorBytes, (start + size) * sectorBytes]);
+    .map(({ node, start, size }) => [
+      Number(/\d+$/.exec(node)),
+      start * sectorBytes,
+      (start + size) * sectorBytes,
+    ]);
   return { path, bytes: readFileSync(path), windows };
 }
 
@@ -40,13 +44,23 @@ function reader(t) {
   };
 }
 
-for (const [name, script, numbers] of [['an MBR', MBR, [1, 3, 5, 6, 7]], ['a GPT', GPT, [1, 7]]]) {
+for (const [name, script, numbers] of [
+  ['an MBR', MBR, [1, 3, 5, 6, 7]],
+  ['a GPT', GPT, [1, 7]],
+]) {
   for (const sectorBytes of [512, 4096]) {
-    test.serial(`the partitions of ${name} with ${sectorBytes}-byte sectors are where sfdisk says`, async (t) => {
-      const [{ bytes, windows }, read] = [await partitioned(t, script, sectorBytes), reader(t)];
-      t.deepEqual(windows.map(([number]) => number), numbers);
-      for (const [number, start, end] of windows) t.true((await read(bytes, number)).equals(bytes.subarray(start, end)));
-    });
+    test.serial(
+      `the partitions of ${name} with ${sectorBytes}-byte sectors are where sfdisk says`,
+      async (t) => {
+        const [{ bytes, windows }, read] = [await partitioned(t, script, sectorBytes), reader(t)];
+        t.deepEqual(
+          windows.map(([number]) => number),
+          numbers,
+        );
+        for (const [number, start, end] of windows)
+          t.true((await read(bytes, number)).equals(bytes.subarray(start, end)));
+      },
+    );
   }
 }
 
@@ -56,13 +70,18 @@ test.serial('sector-size decides for an MBR that cannot tell', async (t) => {
 });
 
 test.serial('the spare GPT stands in for a damaged one, and other damage is named', async (t) => {
-  const [{ bytes: mbr }, { bytes: gpt }, read] = [await partitioned(t, MBR), await partitioned(t, GPT), reader(t)];
+  const [{ bytes: mbr }, { bytes: gpt }, read] = [
+    await partitioned(t, MBR),
+    await partitioned(t, GPT),
+    reader(t),
+  ];
   const patched = (bytes, ...changes) => {
     const copy = Buffer.from(bytes);
     for (const [offset, value] of changes) copy.writeUInt32LE(value, offset);
     return copy;
   };
-  for (const offset of [512 + 40, 1024 + 32]) t.deepEqual(await read(patched(gpt, [offset, 41]), 1), await read(gpt, 1));
+  for (const offset of [512 + 40, 1024 + 32])
+    t.deepEqual(await read(patched(gpt, [offset, 41]), 1), await read(gpt, 1));
   const overlapping = patched(mbr, [446 + 12, 75]);
   const cases = [
     [Buffer.alloc(MIB), 1, /neither an MBR nor a GPT/],
@@ -80,16 +99,32 @@ test.serial('the spare GPT stands in for a damaged one, and other damage is name
 });
 
 test.serial('a damaged table gives an error or a part of the disk', async (t) => {
-  const [{ bytes: mbr }, { bytes: gpt }, read] = [await partitioned(t, MBR), await partitioned(t, GPT), reader(t)];
-  const places = [fc.integer({ min: 446, max: 604 }), fc.integer({ min: 1024, max: 1072 }), fc.integer({ min: 51646, max: 51680 })];
+  const [{ bytes: mbr }, { bytes: gpt }, read] = [
+    await partitioned(t, MBR),
+    await partitioned(t, GPT),
+    reader(t),
+  ];
+  const places = [
+    fc.integer({ min: 446, max: 604 }),
+    fc.integer({ min: 1024, max: 1072 }),
+    fc.integer({ min: 51646, max: 51680 }),
+  ];
   const hits = fc.array(fc.tuple(fc.oneof(...places), fc.nat(255)), { minLength: 1, maxLength: 5 });
-  const property = fc.asyncProperty(fc.boolean(), hits, fc.constantFrom(1, 5, 7), async (isGpt, changes, number) => {
-    const bytes = Buffer.from((isGpt ? gpt : mbr).subarray(0, 430 * 512));
-    for (const [offset, value] of changes) bytes[offset] = value;
-    bytes.writeUInt32LE(crc32(bytes.subarray(1024, 1024 + 128 * 128)), 600);
-    bytes.writeUInt32LE(crc32(bytes.fill(0, 528, 532).subarray(512, 604)), 528);
-    return read(bytes, number).then((part) => part.length > 0, (error) => error instanceof EngineError);
-  });
+  const property = fc.asyncProperty(
+    fc.boolean(),
+    hits,
+    fc.constantFrom(1, 5, 7),
+    async (isGpt, changes, number) => {
+      const bytes = Buffer.from((isGpt ? gpt : mbr).subarray(0, 430 * 512));
+      for (const [offset, value] of changes) bytes[offset] = value;
+      bytes.writeUInt32LE(crc32(bytes.subarray(1024, 1024 + 128 * 128)), 600);
+      bytes.writeUInt32LE(crc32(bytes.fill(0, 528, 532).subarray(512, 604)), 528);
+      return read(bytes, number).then(
+        (part) => part.length > 0,
+        (error) => error instanceof EngineError,
+      );
+    },
+  );
   await t.notThrowsAsync(fc.assert(property, { seed: 1, numRuns: 200 }));
 });
 

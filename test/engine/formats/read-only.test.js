@@ -10,7 +10,13 @@ import { makeBochs, makeCloop, makeDmg } from '../../helpers/read-only-images.js
 import { RecordingFile } from '../../helpers/recording-file.js';
 import { KIB } from '../../helpers/scratch.js';
 
-const DISK = Buffer.from(seeded(1).bytes(192 * KIB).toString('hex')).fill(0, 60 * KIB, 200 * KIB).fill(0, 1024, 2048);
+const DISK = Buffer.from(
+  seeded(1)
+    .bytes(192 * KIB)
+    .toString('hex'),
+)
+  .fill(0, 60 * KIB, 200 * KIB)
+  .fill(0, 1024, 2048);
 
 const SAMPLES = {
   cloop: [makeCloop(DISK, 64 * KIB), makeCloop(DISK, 1536)],
@@ -29,10 +35,14 @@ for (const [driver, samples] of Object.entries(SAMPLES)) {
     for (const { bytes, isBeyondQemu } of samples) {
       const filename = files.file('image', bytes);
       if (!isBeyondQemu) {
-      await files.qemu(`convert -f ${driver} image by-qemu`);
-      t.true(files.read('by-qemu').equals(DISK));
+        await files.qemu(`convert -f ${driver} image by-qemu`);
+        t.true(files.read('by-qemu').equals(DISK));
       }
-      const { engine, disks } = await openOnThreeThreads(t, { 'node-name': 'disk', driver, file: { driver: 'file', filename } });
+      const { engine, disks } = await openOnThreeThreads(t, {
+        'node-name': 'disk',
+        driver,
+        file: { driver: 'file', filename },
+      });
       const random = seeded(2);
       const reads = Array.from({ length: 90 }, async (_, index) => {
         const offset = random.below(DISK.length);
@@ -45,16 +55,24 @@ for (const [driver, samples] of Object.entries(SAMPLES)) {
     }
     await files.img('convert image by-engine');
     t.true(files.read('by-engine').equals(DISK));
-    t.like(JSON.parse(await files.img('info --output=json image')), { format: driver, 'virtual-size': DISK.length });
+    t.like(JSON.parse(await files.img('info --output=json image')), {
+      format: driver,
+      'virtual-size': DISK.length,
+    });
   });
 
-  test.serial(`damage to ${driver} gives an error or data`, (t) => assertSurvivesDamage(t, driver, samples, { runs: 150 }));
+  test.serial(`damage to ${driver} gives an error or data`, (t) =>
+    assertSurvivesDamage(t, driver, samples, { runs: 150 }),
+  );
 }
 
 test.serial('a refusal names its cause', async (t) => {
   const { openNode } = localThread(t);
-  const [[cloop], [bochs], [dmg, forkDmg]] = Object.values(SAMPLES).map((list) => list.map(({ bytes }) => bytes));
-  const patched = (bytes, offset, text) => Buffer.from(bytes).fill(text, offset, offset + text.length, 'latin1');
+  const [[cloop], [bochs], [dmg, forkDmg]] = Object.values(SAMPLES).map((list) =>
+    list.map(({ bytes }) => bytes),
+  );
+  const patched = (bytes, offset, text) =>
+    Buffer.from(bytes).fill(text, offset, offset + text.length, 'latin1');
   const cases = [
     ['cloop', cloop.subarray(0, -1), /truncated/],
     ['cloop', patched(cloop, 128, '\x7f'), /block size/],
@@ -72,6 +90,9 @@ test.serial('a refusal names its cause', async (t) => {
   for (const [driver, bytes, message] of cases) {
     const file = await openNode(new RecordingFile(bytes, { pick: () => 0 }));
     const opening = openNode(await loadDriver(driver), {}, { file });
-    await t.throwsAsync(opening.then((node) => node.read(0, IoBuffer.allocate(node.size))), { message });
+    await t.throwsAsync(
+      opening.then((node) => node.read(0, IoBuffer.allocate(node.size))),
+      { message },
+    );
   }
 });
