@@ -1,4 +1,5 @@
 // Walks all of an image's tables: before it is opened for writing, and for `engine img check`.
+import { firstIndexWhere } from '../../search.js';
 import { CorruptImageError, type ImageFile } from '../image-file.js';
 import type { CheckReport, RepairMode } from '../image-format.js';
 import { Kind } from '../mapped/format.js';
@@ -42,10 +43,8 @@ export class Survey {
     if (layout.directory === undefined) return true;
     const offsets: number[] = [];
     for (let table = 0; table < layout.tableCount; table++) {
-      const exists = layout.tableOffset(table, 0) !== 0;
       for (const copy of layout.copies) {
         const offset = layout.tableOffset(table, copy);
-        if (exists !== (offset !== 0)) this.report(`its directories disagree about table ${table}`);
         if (offset === 0) continue;
         const problem = layout.tableProblem(table, copy);
         if (problem === undefined) offsets.push(offset);
@@ -102,12 +101,10 @@ export class Survey {
 
   private overlapsTable(hostOffset: number): boolean {
     const { tableOffsets, layout } = this;
-    let [low, high] = [0, tableOffsets.length];
-    while (low < high) {
-      const middle = (low + high) >>> 1;
-      if (tableOffsets[middle]! + layout.tableBytes <= hostOffset) low = middle + 1;
-      else high = middle;
-    }
+    const low = firstIndexWhere(
+      tableOffsets.length,
+      (index) => tableOffsets[index]! + layout.tableBytes > hostOffset,
+    );
     return low < tableOffsets.length && tableOffsets[low]! < hostOffset + layout.spec.blockBytes;
   }
 

@@ -100,10 +100,13 @@ export class BlockTables {
     const pointers = [...this.changedPointers];
     this.changedPointers.clear();
     const writes = copies.flatMap((copy) => [
-      ...changes.slices.map(({ key, buffer }) => ({
-        offset: this.placeOf(key, copy),
-        bytes: this.trimmed(key, buffer).bytes(),
-      })),
+      // A crash may have come between the writes of the two directories, and left a table without its spare.
+      ...changes.slices
+        .filter(({ key }) => this.layout.tableOffset(this.tableOfSlice(key), copy) !== 0)
+        .map(({ key, buffer }) => ({
+          offset: this.placeOf(key, copy),
+          bytes: this.trimmed(key, buffer).bytes(),
+        })),
       ...pointers.map((table) => {
         const at = table * directory!.entryBytes;
         const bytes = directories[copy]!.subarray(at, at + directory!.entryBytes);
@@ -156,10 +159,14 @@ export class BlockTables {
     return (this.layout.entryOf(block) % this.sliceEntries) * this.layout.spec.table.entryBytes;
   }
 
+  private tableOfSlice(key: number): number {
+    return Math.floor((key * this.sliceEntries) / this.layout.spec.table.entryCount);
+  }
+
   private placeOf(key: number, copy: number): number {
     const { entryCount, entryBytes } = this.layout.spec.table;
     const entry = key * this.sliceEntries;
-    return this.layout.tableOffset(Math.floor(entry / entryCount), copy) + (entry % entryCount) * entryBytes;
+    return this.layout.tableOffset(this.tableOfSlice(key), copy) + (entry % entryCount) * entryBytes;
   }
 
   /** What follows a table in the file is not ours to read or write. */
