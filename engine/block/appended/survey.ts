@@ -9,6 +9,9 @@ import type { AppendedSpec, Place } from './spec.js';
 const PIECE_BYTES = 256 * 1024;
 const MAX_FINDINGS = 100;
 const CHUNK_SLOTS = 4096;
+/** 128 MiB. Blocks in any further part of the file are not compared with each other. */
+const MAX_CHUNKS = 8192;
+const ZEROES = Buffer.alloc(PIECE_BYTES);
 
 export class Survey {
   /** Where the last thing that is in use ends. */
@@ -23,6 +26,7 @@ export class Survey {
   /** The file in slots of a block's length. A slot has 1 more than the sector in it at which a block starts. */
   private readonly chunks = new Map<number, Uint32Array>();
   private previousEnd = 0;
+  private lastRead: { offset: number; bytes: Buffer } = { offset: 0, bytes: Buffer.alloc(0) };
 
   /** It stops at the first damage unless it is to be `thorough`. */
   static async of(layout: BlockLayout, thorough: boolean): Promise<Survey> {
@@ -73,7 +77,11 @@ export class Survey {
       }
       const first = layout.entryOf(block);
       const start = (first % entryCount) * entryBytes;
-      const bytes = await layout.file.read(offset + start, Math.min(PIECE_BYTES, layout.tableBytes - start));
+      const bytes = await this.read(offset + start, Math.min(PIECE_BYTES, layout.tableBytes - start));
+      if (layout.directory !== undefined && bytes.equals(ZEROES.subarray(0, bytes.length))) {
+        block += bytes.length / entryBytes;
+        continue;
+      }
       for (; block < layout.blockCount; block++) {
         const at = (layout.entryOf(block) - first) * entryBytes;
         if (at >= bytes.length) break;
@@ -82,6 +90,15 @@ export class Survey {
         else if (place.kind === Kind.data || place.kind === Kind.compressed) this.checkBlock(block, place);
       }
     }
+  }
+
+  /** Small tables often lie end to end, and are then read many at a time. */
+  private async read(offset: number, length: number): Promise<Buffer> {
+    const skip = offset - this.lastRead.offset;
+    const { bytes } = this.lastRead;
+    if (skip >= 0 && skip + length <= bytes.length) return bytes.subarray(skip, skip + length);
+    this.lastRead = { offset, bytes: await this.layout.file.read(offset, skip === bytes.length ? PIECE_BYTES : length) };
+    return this.lastRead.bytes.subarray(0, length);
   }
 
   private checkBlock(block: number, { kind, hostOffset, storedBytes = 0 }: Place): void {
@@ -117,8 +134,8 @@ export class Survey {
     if (this.markAt(slot) !== 0 || this.markAt(slot - 1) > mark || (after !== 0 && after < mark))
       return false;
     const key = Math.floor(slot / CHUNK_SLOTS);
-    if (!this.chunks.has(key)) this.chunks.set(key, new Uint32Array(CHUNK_SLOTS));
-    this.chunks.get(key)![slot % CHUNK_SLOTS] = mark;
+    if (!this.chunks.has(key) && this.chunks.size < MAX_CHUNKS) this.chunks.set(key, new Uint32Array(CHUNK_SLOTS));
+    this.chunks.get(key)?.set([mark], slot % CHUNK_SLOTS);
     return true;
   }
 

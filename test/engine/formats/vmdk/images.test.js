@@ -1,11 +1,11 @@
-import { mkdirSync, readdirSync, rmSync, statSync, truncateSync } from 'node:fs';
+import { mkdirSync, rmSync, statSync, truncateSync } from 'node:fs';
 import { deflateSync, gzipSync } from 'node:zlib';
 import test from 'ava';
 import { imageOpener, sampleDisk } from '../../../helpers/disks.js';
 import { startEngine } from '../../../helpers/engine.js';
 import { assertSurvivesDamage } from '../../../helpers/format-damage.js';
 import { imageFolder } from '../../../helpers/images.js';
-import { eventually, launch, run } from '../../../helpers/process.js';
+import { python, run } from '../../../helpers/process.js';
 import { GIB, KIB, MIB } from '../../../helpers/scratch.js';
 
 const DISK = sampleDisk(3 * MIB + 1536);
@@ -18,15 +18,19 @@ async function setUp(t) {
   return { files, ...(await imageOpener(t, files)) };
 }
 
+/** Through the library, since its own vmdkmount refuses some of the kinds that it reads. */
 async function readWithLibvmdk(files, name) {
-  const folder = files.path(`${name}.mounted`);
-  mkdirSync(folder);
-  const { result } = launch('vmdkmount', ['-v', files.path(name), folder]);
-  await eventually(() => readdirSync(folder).length > 0, 'vmdkmount');
-  const bytes = files.read(`${name}.mounted/vmdk1`);
-  await run('umount', [folder]);
-  await result;
-  return bytes;
+  const script = `
+    library, handle, size = ctypes.CDLL('libvmdk.so.1'), ctypes.c_void_p(), ctypes.c_uint64()
+    assert library.libvmdk_handle_initialize(ctypes.byref(handle), None) == 1
+    assert library.libvmdk_handle_open(handle, args[0].encode(), 1, None) == 1
+    assert library.libvmdk_handle_open_extent_data_files(handle, None) == 1
+    assert library.libvmdk_handle_get_media_size(handle, ctypes.byref(size), None) == 1
+    disk = ctypes.create_string_buffer(size.value)
+    assert library.libvmdk_handle_read_buffer(handle, disk, size, None) == size.value
+    with open(args[1], 'wb') as output: output.write(disk.raw)`;
+  await python(script, files.path(name), files.path('libvmdk.raw'));
+  return files.read('libvmdk.raw');
 }
 
 function sectors(...parts) {
@@ -112,6 +116,20 @@ test.serial(
   },
 );
 
+test.serial('a disk of several files can be reopened for writing', async (t) => {
+  const { files, engine, read } = await setUp(t);
+  await files.qemu('create -f vmdk -o subformat=twoGbMaxExtentSparse s.vmdk 1M');
+  await engine.execute('blockdev-add', { 'node-name': 'text', driver: 'file', filename: files.path('s.vmdk') });
+  const node = { 'node-name': 'split', driver: 'vmdk', file: 'text' };
+  await engine.execute('blockdev-add', { ...node, 'read-only': true });
+  await engine.execute('blockdev-reopen', { options: [node] });
+  const disk = await engine.open('split');
+  await disk.write(0, Buffer.from([7]));
+  await disk.close();
+  for (const name of ['split', 'text']) await engine.execute('blockdev-del', { 'node-name': name });
+  t.is((await read('vmdk', 's.vmdk'))[0], 7);
+});
+
 test.serial('a missing, short or foreign extent is named', async (t) => {
   const { files, read } = await setUp(t);
   await files.qemu('create -f vmdk -o subformat=monolithicFlat f.vmdk 1M');
@@ -188,6 +206,7 @@ test.serial(
   'a stream has its grains in order, is no larger than qemu-img makes it, and takes no writes',
   async (t) => {
     const { files, use } = await setUp(t);
+    files.file('source.raw', Buffer.concat([Buffer.alloc(4 * MIB, 'long runs').fill(0, 10 * GRAIN, 11 * GRAIN), DISK]));
     await files.img('convert -O vmdk -o subformat=streamOptimized source.raw ours.vmdk');
     await files.qemu('convert -O vmdk -o subformat=streamOptimized source.raw theirs.vmdk');
     const stream = files.read('ours.vmdk');
@@ -203,7 +222,7 @@ test.serial(
     t.true(stream.length <= statSync(files.path('theirs.vmdk')).size);
     await t.throwsAsync(
       use('vmdk', 'ours.vmdk', (disk) => disk.write(0, Buffer.alloc(1))),
-      { message: /read-only/ },
+      { message: /not opened for writing/ },
     );
   },
 );
