@@ -202,7 +202,7 @@ test('an interrupted conversion leaves no target', async (t) => {
 test('bad input is refused by name, and creates nothing', async (t) => {
   const box = imageFolder(t);
   for (const [line, message] of [
-    ['create -f vmdk a 1M', /"vmdk"/],
+    ['create -f nonesuch a 1M', /"nonesuch"/],
     ['create -f qcow2 -o cluster_sise=4k a 1M', /Did you mean "cluster_size"/],
     ['create -f qcow2 -o cluster_size=3k a 1M', /power of two/],
     ['create -f qcow2 -o compat=0.10,lazy_refcounts=on a 1M', /needs compat=1.1/],

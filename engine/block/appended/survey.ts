@@ -97,7 +97,10 @@ export class Survey {
     const skip = offset - this.lastRead.offset;
     const { bytes } = this.lastRead;
     if (skip >= 0 && skip + length <= bytes.length) return bytes.subarray(skip, skip + length);
-    this.lastRead = { offset, bytes: await this.layout.file.read(offset, skip === bytes.length ? PIECE_BYTES : length) };
+    this.lastRead = {
+      offset,
+      bytes: await this.layout.file.read(offset, skip === bytes.length ? PIECE_BYTES : length),
+    };
     return this.lastRead.bytes.subarray(0, length);
   }
 
@@ -134,7 +137,8 @@ export class Survey {
     if (this.markAt(slot) !== 0 || this.markAt(slot - 1) > mark || (after !== 0 && after < mark))
       return false;
     const key = Math.floor(slot / CHUNK_SLOTS);
-    if (!this.chunks.has(key) && this.chunks.size < MAX_CHUNKS) this.chunks.set(key, new Uint32Array(CHUNK_SLOTS));
+    if (!this.chunks.has(key) && this.chunks.size < MAX_CHUNKS)
+      this.chunks.set(key, new Uint32Array(CHUNK_SLOTS));
     this.chunks.get(key)?.set([mark], slot % CHUNK_SLOTS);
     return true;
   }

@@ -75,6 +75,8 @@ export class MappedWriter {
         `A compressed write must cover whole clusters of ${clusterBytes} bytes.`,
       );
     }
+    // In pieces, a later write could overtake a part of this one.
+    if (this.driver.layout.isStream) return this.compressBatch(offset, buffer);
     const batchBytes = alignUp(COMPRESSION_BATCH_BYTES, clusterBytes);
     await concurrently(PARALLEL_COMPRESSIONS, async (add) => {
       for (let done = 0; done < buffer.length; done += batchBytes) {

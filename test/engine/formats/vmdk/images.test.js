@@ -119,7 +119,11 @@ test.serial(
 test.serial('a disk of several files can be reopened for writing', async (t) => {
   const { files, engine, read } = await setUp(t);
   await files.qemu('create -f vmdk -o subformat=twoGbMaxExtentSparse s.vmdk 1M');
-  await engine.execute('blockdev-add', { 'node-name': 'text', driver: 'file', filename: files.path('s.vmdk') });
+  await engine.execute('blockdev-add', {
+    'node-name': 'text',
+    driver: 'file',
+    filename: files.path('s.vmdk'),
+  });
   const node = { 'node-name': 'split', driver: 'vmdk', file: 'text' };
   await engine.execute('blockdev-add', { ...node, 'read-only': true });
   await engine.execute('blockdev-reopen', { options: [node] });
@@ -206,7 +210,10 @@ test.serial(
   'a stream has its grains in order, is no larger than qemu-img makes it, and takes no writes',
   async (t) => {
     const { files, use } = await setUp(t);
-    files.file('source.raw', Buffer.concat([Buffer.alloc(4 * MIB, 'long runs').fill(0, 10 * GRAIN, 11 * GRAIN), DISK]));
+    files.file(
+      'source.raw',
+      Buffer.concat([Buffer.alloc(4 * MIB, 'long runs').fill(0, 10 * GRAIN, 11 * GRAIN), DISK]),
+    );
     await files.img('convert -O vmdk -o subformat=streamOptimized source.raw ours.vmdk');
     await files.qemu('convert -O vmdk -o subformat=streamOptimized source.raw theirs.vmdk');
     const stream = files.read('ours.vmdk');
