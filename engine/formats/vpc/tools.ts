@@ -52,6 +52,7 @@ function plan({ size, forceSize = false }: VpcCreateOptions): { size: number; ge
   if (forceSize || size >= bytesOf(MAX_GEOMETRY)) return { size, geometry: MAX_GEOMETRY };
   for (let sectorCount = Math.floor(size / SECTOR_BYTES); ; sectorCount++) {
     const geometry = geometryFor(sectorCount);
+    if (bytesOf(geometry) === bytesOf(MAX_GEOMETRY)) return { size, geometry };
     if (bytesOf(geometry) >= size) return { size: bytesOf(geometry), geometry };
   }
 }
