@@ -10,7 +10,13 @@ function randomRead(format: string): Workload {
     title: `${format}, 4k random read, depth 32`,
     metric: 'iops',
     targets: [
-      { contender: engineOverUring.name, metric: 'iops', baseline: qsdOverFuse.name, relation: '≥', bound: 2 },
+      {
+        contender: engineOverUring.name,
+        metric: 'iops',
+        baseline: qsdOverFuse.name,
+        relation: '≥',
+        bound: 2,
+      },
     ],
     prepare: allocatedDiskOf(format),
     measure: throughput({ access: 'randread', blockSize: '4k', depth: 32 }),

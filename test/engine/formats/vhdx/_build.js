@@ -92,7 +92,7 @@ export function checkpoint(blank, parent, paths, { model, random, states, sector
   const bytes = Buffer.from(blank);
   const { table, metadata, parameters } = placesIn(bytes);
   const locator = encodeLocator({
-    parent_linkage: `{${headerGuid(parent, 'data').toUpperCase()}}`,
+    parent_linkage: `{${headerGuid(parent, 'data')}}`,
     ...paths,
   });
   bytes[parameters + 4] |= 2;

@@ -155,7 +155,17 @@ for (const sectorBytes of [512, 4096]) {
         model,
         'libvhdi',
       );
-      add('three.avhdx', 'two.avhdx', { volume_path: '\\\\?\\Volume{1}\\two.avhdx' }, [0, 2, 0, 0]);
+      // libvhdi cannot judge this layer: it takes zero blocks from the parent, and wants GUIDs in lower case.
+      const identities = {
+        parent_linkage: `{${NULL_GUID}}`,
+        parent_linkage2: `{${headerGuid(files.read('two.avhdx'), 'data').toUpperCase()}}`,
+      };
+      add(
+        'three.avhdx',
+        'two.avhdx',
+        { ...identities, volume_path: '\\\\?\\Volume{1}\\two.avhdx' },
+        [0, 2, 0, 0],
+      );
       await files.img('convert three.avhdx merged.raw');
       t.true(files.read('merged.raw').equals(model));
       await (
