@@ -1,9 +1,18 @@
 import type { Suite } from '../model.js';
 import { convertSuite } from './convert.js';
+import { formatsSuite } from './formats.js';
 import { luksSuite } from './luks.js';
 import { monitoringSuite } from './monitoring.js';
 import { qcow2Suite } from './qcow2.js';
 import { nbdSuites } from './nbd.js';
 import { rawSuite } from './raw.js';
 
-export const suites: Suite[] = [rawSuite, qcow2Suite, luksSuite, convertSuite, monitoringSuite, ...nbdSuites];
+export const suites: Suite[] = [
+  rawSuite,
+  qcow2Suite,
+  formatsSuite,
+  luksSuite,
+  convertSuite,
+  monitoringSuite,
+  ...nbdSuites,
+];

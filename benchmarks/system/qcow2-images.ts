@@ -22,7 +22,7 @@ async function converted(
   const path = join(scratchFolder, name);
   if (!existsSync(path)) {
     const files = [await source(), `${path}.partial`];
-    await run('qemu-img', ['convert', '-f', 'raw', '-O', 'qcow2', ...flags, ...files], { timeoutMs, signal });
+    await run('qemu-img', ['convert', '-f', 'raw', ...flags, ...files], { timeoutMs, signal });
     await rename(`${path}.partial`, path);
   }
   await writeBack(path);
@@ -30,11 +30,16 @@ async function converted(
   return path;
 }
 
-/** The shared raw image as qcow2: every cluster allocated, clean and cached. */
-export async function allocatedDisk(context: Context): Promise<Disk> {
-  const path = await converted('allocated.qcow2', [], async () => (await rawDisk(context)).path, context);
-  return { path, format: 'qcow2', sizeBytes: context.settings.imageSizeBytes, direct: false };
+/** The shared raw image in another format: every cluster allocated, clean and cached. */
+export function allocatedDiskOf(format: string): (context: Context) => Promise<Disk> {
+  return async (context) => {
+    const source = async (): Promise<string> => (await rawDisk(context)).path;
+    const path = await converted(`allocated.${format}`, ['-O', format], source, context);
+    return { path, format, sizeBytes: context.settings.imageSizeBytes, direct: false };
+  };
 }
+
+export const allocatedDisk = allocatedDiskOf('qcow2');
 
 /** Random hexadecimal digits, which shrink to a little over half. */
 export function* compressibleChunks(sizeBytes: number): Generator<string> {
@@ -51,7 +56,7 @@ export async function compressedDisk(context: Context): Promise<Disk> {
   const source = join(context.scratchFolder, 'compressible.raw');
   const writeSource = (): Promise<string> =>
     writeFile(source, compressibleChunks(sizeBytes)).then(() => source);
-  const path = await converted('compressed.qcow2', ['-c'], writeSource, context);
+  const path = await converted('compressed.qcow2', ['-O', 'qcow2', '-c'], writeSource, context);
   await rm(source, { force: true });
   return { path, format: 'qcow2', sizeBytes, direct: false };
 }

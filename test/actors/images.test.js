@@ -136,9 +136,9 @@ test('the formats that qemu-img writes are told apart', async (t) => {
 
 test('a format without a driver is refused by name, unless it is asked for as raw', async (t) => {
   const box = imageFolder(t);
-  await box.qemu('create -f vpc -o subformat=fixed fixed.vhd 1M');
-  await t.throwsAsync(serve(t, box, 'fixed.vhd'), { code: 'ENOTSUP', message: /is a vpc image.*format=raw/ });
-  await t.notThrowsAsync(serve(t, box, 'fixed.vhd', { format: 'raw' }));
+  box.file('disk.gz', Buffer.concat([Buffer.from([0x1f, 0x8b, 8])], 4096));
+  await t.throwsAsync(serve(t, box, 'disk.gz'), { code: 'ENOTSUP', message: /gzip/ });
+  await t.notThrowsAsync(serve(t, box, 'disk.gz', { format: 'raw' }));
 });
 
 test('no change turns an image that was detected as raw into another format', async (t) => {

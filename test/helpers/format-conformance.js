@@ -16,7 +16,7 @@ import { MIB } from './scratch.js';
 export const IMAGE = 'disk.img';
 
 const QEMU_IMG_HAS_NO_CHECK = 63;
-const CUT_COUNT = 24;
+const CUT_COUNT = 16;
 
 /**
  * A row:

@@ -1,7 +1,10 @@
 // A load on a `RecordingFile`, and the judge of what a power failure leaves of it.
+import { EngineError } from '../../dist/config/errors.js';
+import { RecordingFile } from './recording-file.js';
 import { KIB } from './scratch.js';
 
 const SECTOR = 512;
+const INJECTED = 'an injected failure';
 
 /** Every sector of the disk is one 32-bit stamp, repeated. */
 export function stamped(stamp, length) {
@@ -49,6 +52,41 @@ export class History {
   }
 }
 
+/** Fails some requests while `failurePercent` is set. A failed write may have reached the file all the same. */
+export class FailingFile extends RecordingFile {
+  failurePercent = 0;
+
+  async read(offset, buffer) {
+    await super.read(offset, buffer);
+    this.mayFail();
+  }
+
+  async change(fields) {
+    this.mayFail();
+    await super.change(fields);
+    if (fields.data) this.mayFail();
+  }
+
+  async reserve() {
+    await this.dawdle();
+    this.mayFail();
+  }
+
+  async flush() {
+    this.mayFail();
+    await super.flush();
+  }
+
+  mayFail() {
+    if (this.random.below(100) < this.failurePercent)
+      throw new EngineError(this.random.pick(['EIO', 'ENOSPC']), INJECTED);
+  }
+}
+
+function tolerateInjected(error) {
+  if (!error.message.includes(INJECTED)) throw error;
+}
+
 /** Four clients make random requests that never overlap, with a flush now and then, while the disk grows. */
 export async function work({ node, file, buffers, history, random, operations, finalSize }) {
   const busy = new Set();
@@ -56,8 +94,8 @@ export async function work({ node, file, buffers, history, random, operations, f
   async function timed(event, action) {
     event.begun = ++file.clock;
     event.finished = Infinity;
-    await action();
-    event.finished = ++file.clock;
+    // A request that fails never finishes: it promises nothing, and may yet take effect.
+    await action().then(() => (event.finished = ++file.clock), tolerateInjected);
   }
   function perform(kind, offset, length, stamp) {
     if (kind === 'discard') return node.discard(offset, length);
@@ -69,7 +107,8 @@ export async function work({ node, file, buffers, history, random, operations, f
   }
   async function client() {
     while (operations-- > 0) {
-      if (operations % 60 === 0) await node.grow(Math.min(finalSize, node.size + finalSize / 4));
+      if (operations % 60 === 0)
+        await node.grow(Math.min(finalSize, node.size + finalSize / 4)).catch(tolerateInjected);
       const kind = random.pick([
         'write',
         'write',
