@@ -35,8 +35,10 @@ class ReopenPlan {
     checkFixedOptions(node, options);
     const settings = settingsFor(node, options, parent);
     if (settings.forceShare !== node.config.settings.forceShare) throw fixedOptionError(node, 'force-share');
-    const children = new Map<string, Node>();
-    for (const role of node.definition.childRoles ?? []) {
+    const roles = node.definition.childRoles ?? [];
+    // No option names a child such as a vmdk's extent, so it stays.
+    const children = new Map([...node.children].filter(([role]) => !roles.includes(role)));
+    for (const role of roles) {
       const child = this.childFor(node, role, (options as Record<string, unknown>)[role] as Child, settings);
       if (child !== node.children.get(role) && !REPLACEABLE_ROLES.includes(role))
         throw fixedOptionError(node, role);

@@ -11,7 +11,7 @@ import { sourceImage } from '../workloads/convert.js';
 const timeoutMs = 1_800_000;
 const mebibyte = 1 << 20;
 /** Compressing takes long, so its source is this much smaller. */
-const compressedDivisor = 16;
+const compressedDivisor = 8;
 
 /** Nothing is served: the endpoint is the file to make, and the command that makes it. */
 interface Converter extends Endpoint {
