@@ -1,0 +1,93 @@
+// Backing chains as jobs see them: filters in between do not count.
+import { resolve } from 'node:path';
+import { EngineError } from '../../config/errors.js';
+import { hostPathOf } from '../images/chain.js';
+import { besideImage } from '../images/naming.js';
+import type { Node } from '../nodes.js';
+
+const FILTERS = [
+  'blkdebug',
+  'commit_top',
+  'compress',
+  'copy-before-write',
+  'copy-on-read',
+  'mirror_top',
+  'stream_top',
+  'throttle',
+];
+
+/** The node that a filter shows. */
+export function filteredBy(node: Node): Node | undefined {
+  if (!FILTERS.includes(node.spec.options.driver)) return undefined;
+  return node.children.get('file') ?? node.children.get('image');
+}
+
+export function imageOf(node: Node): Node {
+  const child = filteredBy(node);
+  return child === undefined ? node : imageOf(child);
+}
+
+export function backingOf(node: Node): Node | undefined {
+  return imageOf(node).children.get('backing');
+}
+
+/** The node and all that it reads through, from the top down, with filters. */
+export function chainOf(top: Node | undefined): Node[] {
+  return top === undefined ? [] : [top, ...chainOf(filteredBy(top) ?? top.children.get('backing'))];
+}
+
+/** The part of a chain that lies above `base`. */
+export function chainAbove(top: Node, base: Node | undefined): Node[] {
+  const chain = chainOf(top);
+  return base === undefined ? chain : chain.slice(0, chain.indexOf(base));
+}
+
+export function countImages(nodes: Node[]): number {
+  return nodes.filter((node) => filteredBy(node) === undefined).length;
+}
+
+/** The member of `chain` that the options `option` (a file name) or `option`-node name, if either is given. */
+export function findInChain(
+  chain: Node[],
+  option: string,
+  filename: string | undefined,
+  nodeName: string | undefined,
+): Node | undefined {
+  if (filename === undefined && nodeName === undefined) return undefined;
+  if (filename !== undefined && nodeName !== undefined) {
+    throw new EngineError('EINVAL', `"${option}" and "${option}-node" cannot be given together.`);
+  }
+  const isFile = (node: Node): boolean => {
+    const path = filteredBy(node) === undefined ? hostPathOf(node) : undefined;
+    if (path === undefined) return false;
+    return [filename!, besideImage(path, filename!)].some((name) => resolve(name) === resolve(path));
+  };
+  const found = chain.find((node) => (nodeName === undefined ? isFile(node) : node.name === nodeName));
+  if (found !== undefined) return found;
+  throw new EngineError('EINVAL', `The ${option} "${filename ?? nodeName!}" is not in the backing chain.`);
+}
+
+export interface BackingLink {
+  backingName: string;
+  backingFormat: string;
+}
+
+/** What an overlay must record to find `base`. */
+export function linkTo(base: Node, givenName?: string): BackingLink {
+  const image = imageOf(base);
+  const path = hostPathOf(image);
+  const backingName = givenName ?? (path && resolve(path));
+  if (backingName === undefined) {
+    throw new EngineError('EINVAL', `Node "${base.name}" has no file name that another image could record.`);
+  }
+  return { backingName, backingFormat: image.children.has('file') ? image.spec.options.driver : 'raw' };
+}
+
+/** Refuses at its start a job that could not end. */
+export function checkRelinkable(image: Node): void {
+  if (image.opened.editable) return;
+  throw new EngineError(
+    'ENOTSUP',
+    `The backing file name of ${image.label} cannot be changed. Only that of qcow2 can.`,
+  );
+}
