@@ -24,11 +24,12 @@ export class Attachment implements NodeUser {
   /** Its requests count in the statistics if it is given the `ledger`. */
   static async create(
     label: string,
-    node: Node,
+    named: Node,
     threads: IoThreadHandle[],
     options: BackendOptions,
     ledger?: Ledger,
   ): Promise<Attachment> {
+    const node = named.jobFilter ?? named;
     const attachment = new Attachment(label, node, threads, options);
     await node.claim(attachment, { read: true, write: options.writable, exclusive: false });
     await orUndo(

@@ -3,7 +3,7 @@ import type { Logger } from '../config/logger.js';
 import type { BlockdevOptions } from '../config/schemas/blockdev.js';
 import type { DriverDefinition } from '../engine/block/driver.js';
 import { loadDriver } from '../engine/block/drivers.js';
-import { GraphNode } from '../engine/block/graph.js';
+import { GraphNode, type NodeUser } from '../engine/block/graph.js';
 import { NodeSignals } from '../engine/block/node-signals.js';
 import type { NodeSpec, OpenedNode } from '../engine/block/node-table.js';
 import {
@@ -43,6 +43,10 @@ export class Node extends GraphNode {
   bitmaps: readonly Bitmap[] = [];
   /** Another process may have changed its image since it was last open. */
   mayBeStale = true;
+  /** The job that holds it. No other job may, and its options and children stay as they are. */
+  job: NodeUser | undefined;
+  /** The filter that a job has put above it. New exports and disks go there. */
+  jobFilter: Node | undefined;
 
   /** A node that is not `standalone` came inline, and goes with its last user. */
   constructor(
@@ -74,6 +78,11 @@ export class Node extends GraphNode {
       for (const end of ends) end();
     };
   }
+}
+
+export function checkNoJob({ name, job }: Node): void {
+  if (job !== undefined)
+    throw new EngineError('EBUSY', `Node "${name}" is busy: it is in use by ${job.label}.`);
 }
 
 export interface Placement {
@@ -141,6 +150,12 @@ export class Nodes {
           await openLinks(this, options, children, { ...placement, home, parent: settings });
         }
         const config = { options, settings, children, home, objects: placement.objects };
+        if (options.driver === 'copy-before-write' && options.bitmap !== undefined) {
+          const { getBitmap } = await import('./bitmaps/bitmap.js');
+          const bitmap = getBitmap(this.get(options.bitmap.node), options.bitmap.name);
+          bitmap.check('read');
+          config.objects = { bitmap: bitmap.bits.memory };
+        }
         return this.open(new Node(this.specify(config), definition, config, placement.standalone));
       },
       () => runAll([...children.values()].map((child) => () => this.collect(child))),

@@ -10,6 +10,7 @@ import { Disk, type OpenOptions } from './disk.js';
 import { Doorbells, SUPERVISOR_INDEX } from './doorbells.js';
 import { Exports } from './exports.js';
 import { FdSets } from './fdsets.js';
+import type { Job } from './jobs/job.js';
 import type { Notice } from './messages.js';
 import { Ledger } from './monitoring/ledger.js';
 import { TraceLog } from './monitoring/trace-log.js';
@@ -37,6 +38,8 @@ export class Supervisor {
   readonly exports: Exports;
   /** Told of every event, at once. They must not throw. */
   readonly listeners = new Set<(name: EventName, data: object) => void>();
+  /** By id, until they are dismissed. */
+  readonly jobs = new Map<string, Job>();
   readonly ledger = new Ledger();
   readonly trace: TraceLog;
   stopMetrics: (() => void) | undefined;
@@ -151,6 +154,7 @@ export class Supervisor {
       await this.lastOperation;
       await runAll([
         () => this.stopMetrics?.(),
+        async () => this.jobs.size > 0 && (await import('./jobs/shutdown.js')).stopJobs(this.jobs.values()),
         () => runAll([...this.disks].map((disk) => () => disk.close())),
         () => this.enqueue(() => runAll(this.dismantlingSteps())),
         () => this.exports.nbdServer?.stop(),

@@ -11,6 +11,7 @@ const KEYS = new Map([
     'qcow2',
     words('cache-clean-interval discard-no-unref overlap-check pass-discard-other pass-discard-snapshot'),
   ],
+  ['copy-before-write', words('cbw-timeout')],
   ['blkdebug', words('take-child-perms unshare-child-perms')],
   ['nbd', words('bitmaps x-dirty-bitmap')],
   ['unix', words('abstract tight')],
@@ -28,9 +29,9 @@ const KEYS = new Map([
 ]);
 
 const DRIVERS = words(`
-  blklogwrites blkreplay blkverify copy-before-write ftp ftps
+  blklogwrites blkreplay blkverify ftp ftps
   gluster host_cdrom http https io_uring iscsi nfs null-aio nvme nvme-io_uring preallocate
-  qcow2 quorum rbd replication snapshot-access ssh virtio-blk-vfio-pci
+  qcow2 quorum rbd replication ssh virtio-blk-vfio-pci
   virtio-blk-vhost-user virtio-blk-vhost-vdpa`);
 
 const OBJECT_TYPES = words(`

@@ -9,6 +9,7 @@ import { controlHandlers } from './control.js';
 import { exportHandlers } from './exports.js';
 import { fdsetHandlers } from './fdsets.js';
 import type { Caller, Handlers } from './handler.js';
+import { jobHandlers } from './jobs.js';
 import { monitoringHandlers } from './monitoring.js';
 import { nbdHandlers } from './nbd.js';
 import { nodeHandlers } from './nodes.js';
@@ -20,6 +21,7 @@ const handlers: Handlers<typeof commands> = {
   ...controlHandlers,
   ...exportHandlers,
   ...fdsetHandlers,
+  ...jobHandlers,
   ...monitoringHandlers,
   ...nbdHandlers,
   ...nodeHandlers,

@@ -4,11 +4,14 @@ import type {
   ActionType,
   transactionCommands,
 } from '../../config/schemas/commands/transaction.js';
+import { planBackup } from '../jobs/backup.js';
 import type { Planner } from '../transaction/action.js';
 import { runTransaction } from '../transaction/run.js';
 import type { Handlers } from './handler.js';
 
 const planners: { [Type in ActionType]: Planner<ActionData<Type>> } = {
+  'blockdev-backup': planBackup,
+  'drive-backup': planBackup,
   abort: () => ({
     nodes: [],
     apply() {

@@ -3,7 +3,7 @@
 import { EngineError } from '../../config/errors.js';
 import type { Access } from '../../engine/block/driver.js';
 import { type Attachment, attachmentsOf, whileDrained } from '../attachment.js';
-import { Node, type NodeConfig } from '../nodes.js';
+import { checkNoJob, Node, type NodeConfig } from '../nodes.js';
 import { runAll, settleAll } from '../steps.js';
 import type { Supervisor } from '../supervisor.js';
 import { childrenFirst, withAncestors } from './order.js';
@@ -15,6 +15,8 @@ export interface GraphChange {
   nodes: ReadonlyMap<Node, Partial<NodeConfig>>;
   /** Exports and disks that go over to another node. */
   moves?: ReadonlyMap<Attachment, Node>;
+  /** Otherwise a change to a node that a job holds is refused. */
+  isForJob?: boolean;
 }
 
 /** Makes the whole change or none of it. Requests wait meanwhile, and none fails. */
@@ -25,7 +27,7 @@ export function reconfigure(supervisor: GraphOwner, change: GraphChange): Promis
 class Reconfiguration {
   /** The nodes that get new instances. */
   private readonly affected: Set<Node>;
-  private readonly before: Required<GraphChange>;
+  private readonly before: Required<Omit<GraphChange, 'isForJob'>>;
   private readonly accessBefore: Map<Node, Access>;
 
   constructor(
@@ -43,6 +45,7 @@ class Reconfiguration {
   async run(): Promise<void> {
     const { nodes } = this.supervisor;
     const sources = [...this.before.moves.values()];
+    if (this.change.isForJob !== true) [...this.change.nodes.keys(), ...sources].forEach(checkNoJob);
     const formerChildren = [...this.affected].flatMap((node) => [...node.children.values()]);
     const attachments = attachmentsOf([...this.affected, ...sources]);
     await whileDrained([...this.affected, ...sources], async () => {

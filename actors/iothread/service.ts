@@ -133,6 +133,11 @@ export class IoThreadService {
     return invoke(new ImageTasks(this.thread, this.nodes), method, args);
   }
 
+  async runJobTask(method: string, args: unknown[]): Promise<unknown> {
+    const { JobTasks } = await import('./job-tasks.js');
+    return invoke(new JobTasks(this.thread, this.nodes, (id) => this.backend(id)), method, args);
+  }
+
   closeNode(nodeId: number): Promise<void> {
     return this.nodes.close(nodeId);
   }

@@ -303,6 +303,41 @@ export const blkdebugOptions = z.strictObject({
   ...blkdebugShape,
 });
 
+export const cbwErrorPolicy = z.enum(['break-guest-write', 'break-snapshot']);
+
+export const minClusterSize = byteSize
+  .max(2 * 1024 * 1024)
+  .refine((bytes) => Number.isInteger(Math.log2(bytes || 1)), 'must be a power of two');
+
+export const copyBeforeWriteOptions = z.strictObject({
+  driver: z.literal('copy-before-write'),
+  ...common,
+  get file(): ChildSchema {
+    return child('The disk that clients change');
+  },
+  get target(): ChildSchema {
+    return child('The node that old data is saved in');
+  },
+  bitmap: z
+    .strictObject({
+      node: z.string().describe('The node that has the bitmap'),
+      name: z.string().describe('Keep only what is dirty in this bitmap (default: all)'),
+    })
+    .optional(),
+  'on-cbw-error': cbwErrorPolicy
+    .optional()
+    .describe('What fails if old data cannot be saved (default: break-guest-write)'),
+  'min-cluster-size': minClusterSize.optional().describe('The least that is saved at once (default: 64k)'),
+});
+
+export const snapshotAccessOptions = z.strictObject({
+  driver: z.literal('snapshot-access'),
+  ...common,
+  get file(): ChildSchema {
+    return child('The copy-before-write node whose old data it shows');
+  },
+});
+
 const drivers = [
   fileOptions,
   hostDeviceOptions,
@@ -327,6 +362,8 @@ const drivers = [
   throttleOptions,
   copyOnReadOptions,
   compressOptions,
+  copyBeforeWriteOptions,
+  snapshotAccessOptions,
   blkdebugOptions,
 ] as const;
 

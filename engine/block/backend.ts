@@ -174,7 +174,8 @@ export class Backend {
     else tracer.record('blk_request_done', { ...fields, result });
   }
 
-  private async run<T>(request: () => Promise<T>): Promise<T> {
+  /** Runs any work on the node as one request, which a drain waits for. */
+  async run<T>(request: () => Promise<T>): Promise<T> {
     while (!this.tryEnter()) await this.opened();
     try {
       return await request();

@@ -68,6 +68,8 @@ export interface Driver {
   reserve?(offset: number, length: number): Promise<void>;
   /** The storage that the node takes on the host. Default: its `file` child's, or else its size. */
   allocatedBytes?(): Promise<number>;
+  /** Resolves once every read that began before the call, on any thread, has ended. */
+  awaitRequests?(): Promise<void>;
   /** Home thread only: told what the node's users now do, before they do it. Throws to refuse, changing nothing. */
   setAccess?(access: Access): void;
   /** Home thread only: answers `DriverContext.callHome`. */
@@ -92,6 +94,8 @@ export interface Access {
   write: boolean;
   /** It caches what it read, so no other user may write. */
   exclusive: boolean;
+  /** It sees to it that its writes do not change what an overlay of the node reads. */
+  sparesOverlays?: boolean;
 }
 
 export interface DriverContext<Options> {

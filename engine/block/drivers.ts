@@ -1,17 +1,23 @@
 import type { DriverName } from '../../config/schemas/blockdev.js';
 import type { DriverDefinition } from './driver.js';
 
+/** Only a job makes a node of one of these. */
+type JobFilterName = 'commit_top' | 'mirror_top' | 'stream_top';
+
 // Loaded on first use, so that a driver costs nothing until an image needs it.
-const drivers: Record<DriverName, () => Promise<DriverDefinition>> = {
+const drivers: Record<DriverName | JobFilterName, () => Promise<DriverDefinition>> = {
   blkdebug: async () => (await import('../filters/blkdebug/driver.js')).blkdebug,
   bochs: async () => (await import('../formats/bochs.js')).bochs,
   cloop: async () => (await import('../formats/cloop.js')).cloop,
+  commit_top: async () => (await import('../jobs/mirror.js')).commitTop,
   compress: async () => (await import('../filters/compress.js')).compress,
+  'copy-before-write': async () => (await import('../filters/copy-before-write/driver.js')).copyBeforeWrite,
   'copy-on-read': async () => (await import('../filters/copy-on-read.js')).copyOnRead,
   dmg: async () => (await import('../formats/dmg/driver.js')).dmg,
   file: async () => (await import('../protocols/file/open.js')).file,
   host_device: async () => (await import('../protocols/file/open.js')).file,
   luks: async () => (await import('../formats/luks.js')).luks,
+  mirror_top: async () => (await import('../jobs/mirror.js')).mirrorTop,
   nbd: async () => (await import('../protocols/nbd/open.js')).nbd,
   'null-co': async () => (await import('../protocols/null.js')).nullCo,
   partition: async () => (await import('../formats/partition/driver.js')).partition,
@@ -21,6 +27,9 @@ const drivers: Record<DriverName, () => Promise<DriverDefinition>> = {
   qcow2: async () => (await import('../formats/qcow2/open.js')).qcow2,
   qed: async () => (await import('../formats/qed.js')).qed,
   raw: async () => (await import('../formats/raw.js')).raw,
+  'snapshot-access': async () =>
+    (await import('../filters/copy-before-write/snapshot-access.js')).snapshotAccess,
+  stream_top: async () => (await import('../jobs/stream.js')).streamTop,
   throttle: async () => (await import('../filters/throttle/driver.js')).throttle,
   vmdk: async () => (await import('../formats/vmdk/open.js')).vmdk,
   vvfat: async () => (await import('../formats/vvfat/open.js')).vvfat,

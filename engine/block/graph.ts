@@ -89,6 +89,13 @@ export class GraphNode implements NodeUser {
     await this.onAccess?.(this.access);
   }
 
+  /** An overlay that nobody reads has no objection to a writer. Whoever comes to read it is refused instead. */
+  private excludes(holder: NodeUser, held: Access, writer: Access): boolean {
+    if (!held.exclusive || !writer.write) return false;
+    const isOverlay = holder instanceof GraphNode && holder.children.get('backing') === this;
+    return !isOverlay || (writer.sparesOverlays !== true && holder.endUsers().size > 0);
+  }
+
   private checkClaim(user: NodeUser, access: Access): void {
     if (this.settings.inactive === true && user instanceof GraphNode && user.settings.inactive !== true) {
       throw new EngineError(
@@ -104,7 +111,7 @@ export class GraphNode implements NodeUser {
       );
     }
     for (const [other, held] of this.users) {
-      if (other !== user && ((access.write && held.exclusive) || (access.exclusive && held.write))) {
+      if (other !== user && (this.excludes(other, held, access) || this.excludes(user, access, held))) {
         throw new EngineError(
           'EBUSY',
           `Node "${this.name}" is in use by ${other.label}, which conflicts with ${user.label}.`,

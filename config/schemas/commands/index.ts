@@ -3,6 +3,7 @@ import { chardevCommands } from './chardevs.js';
 import { controlCommands } from './control.js';
 import { exportCommands } from './exports.js';
 import { fdsetCommands } from './fdsets.js';
+import { jobCommands } from './jobs.js';
 import { monitoringCommands } from './monitoring.js';
 import { nbdCommands } from './nbd.js';
 import { nodeCommands } from './nodes.js';
@@ -15,6 +16,7 @@ export const commands = {
   ...controlCommands,
   ...exportCommands,
   ...fdsetCommands,
+  ...jobCommands,
   ...monitoringCommands,
   ...nbdCommands,
   ...nodeCommands,

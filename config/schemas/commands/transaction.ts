@@ -1,9 +1,12 @@
 import { z } from 'zod';
 import { type CommandGroup, noArguments } from './define.js';
+import { backupArguments, driveBackupArguments } from './jobs.js';
 
 /** The `data` of each action. Its planner is listed in actors/commands/transaction.ts. */
 const actionData = {
   abort: noArguments,
+  'blockdev-backup': backupArguments,
+  'drive-backup': driveBackupArguments,
 };
 
 export type ActionType = keyof typeof actionData;

@@ -21,6 +21,7 @@ export const HomeOperation = {
   clear: 4,
   flush: 5,
   resize: 6,
+  quiesce: 7,
 } as const;
 export const CLEAR_MODES: readonly ClearMode[] = ['zero', 'unmap', 'discard'];
 
@@ -121,6 +122,10 @@ export class MappedDriver implements Driver {
 
   flush(): Promise<void> {
     return this.ask(HomeOperation.flush, 0);
+  }
+
+  awaitRequests(): Promise<void> {
+    return this.ask(HomeOperation.quiesce, 0);
   }
 
   async blockStatus(offset: number, limit: number): Promise<Extent> {

@@ -103,6 +103,9 @@ class MappedHome implements FormatHost {
       case HomeOperation.resize:
         await this.writer!.resize(offset);
         break;
+      case HomeOperation.quiesce:
+        await this.driver.epochs.quiesce();
+        break;
       case HomeOperation.flush:
         await this.format.writer!.flush();
     }
