@@ -115,11 +115,19 @@ export class Exports {
           log,
           node: { name: node.name, resizable: node.opened.resizable },
           useObject: (object, types) => this.objects.use(object, types, attachment),
+          useBitmap: async (reference) => {
+            const { name, bits } = (await import('./bitmaps/exported.js')).holdBitmap(
+              this.nodes,
+              attachment,
+              reference,
+            );
+            return { name: name!, memory: bits.memory };
+          },
           nbdServer: () => this.requireNbdServer(),
           createServers: (setup) => this.createServers(options, attachment, setup),
         }),
       () => {
-        this.objects.release(attachment);
+        this.release(attachment);
         return attachment.close();
       },
     );
@@ -142,7 +150,7 @@ export class Exports {
       () => controller.stop(),
       () => this.nodes.collect(attachment.node),
       () => {
-        this.objects.release(attachment);
+        this.release(attachment);
         this.byId.delete(id);
         this.onDeleted(id);
       },
@@ -160,6 +168,11 @@ export class Exports {
   abandonAll(): void {
     for (const { controller } of this.byId.values()) controller.abandon();
     this.nbdServer?.abandon();
+  }
+
+  private release(attachment: Attachment): void {
+    this.objects.release(attachment);
+    for (const { users } of this.nodes.all.flatMap(({ bitmaps }) => bitmaps)) users.delete(attachment);
   }
 
   private async threadsFor({ iothread }: ExportOptions): Promise<IoThreadHandle[]> {

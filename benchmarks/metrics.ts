@@ -5,6 +5,7 @@ export const metrics = {
   mebibytesPerSecond: { title: 'MiB/s', better: 'higher' },
   compressionRatio: { title: 'Compression ratio', better: 'higher' },
   readyMs: { title: 'Ready ms', better: 'lower' },
+  pauseMs: { title: 'Pause ms', better: 'lower' },
   p50Microseconds: { title: 'p50 µs', better: 'lower' },
   p99Microseconds: { title: 'p99 µs', better: 'lower' },
   cpuPerRequestMicroseconds: { title: 'CPU µs/request', better: 'lower' },

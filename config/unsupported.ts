@@ -13,7 +13,7 @@ const KEYS = new Map([
   ],
   ['copy-before-write', words('cbw-timeout')],
   ['blkdebug', words('take-child-perms unshare-child-perms')],
-  ['nbd', words('bitmaps x-dirty-bitmap')],
+  ['nbd', words('x-dirty-bitmap')],
   ['unix', words('abstract tight')],
   ['inet', words('numeric to keep-alive mptcp')],
   ['tls-creds-x509', words('priority sanity-check loaded')],

@@ -1,4 +1,5 @@
 import { EngineError } from '../../config/errors.js';
+import type { BitmapInfo } from '../../config/schemas/commands/node-info.js';
 import { DirtyBits, maxCoveredBytes } from '../../engine/block/bitmaps/dirty-bits.js';
 import type { NodeUser } from '../../engine/block/graph.js';
 import type { Node } from '../nodes.js';
@@ -30,9 +31,18 @@ export class Bitmap {
     return `Bitmap ${JSON.stringify(this.name ?? '')} of node "${this.node.name}"`;
   }
 
-  /** In bytes. While it is frozen, the count from that moment. */
-  get count(): number {
-    return (this.frozen ?? this.bits).count(this.node.size);
+  /** While it is frozen, the count is from that moment. */
+  get info(): BitmapInfo {
+    const { name, bits, persistent, inconsistent } = this;
+    return {
+      ...(name !== undefined && { name }),
+      count: (this.frozen ?? bits).count(this.node.size),
+      granularity: bits.granularityBytes,
+      recording: bits.recording,
+      busy: this.users.size > 0,
+      persistent,
+      ...(inconsistent && { inconsistent }),
+    };
   }
 
   /** All that would be dirty if the job that froze it failed now. */

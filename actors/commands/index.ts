@@ -4,6 +4,7 @@ import type { CommandSchema } from '../../config/schemas/commands/define.js';
 import { type CommandName, commands } from '../../config/schemas/commands/index.js';
 import { parseStrict } from '../../config/validate.js';
 import type { Supervisor } from '../supervisor.js';
+import { bitmapHandlers } from './bitmaps.js';
 import { chardevHandlers } from './chardevs.js';
 import { controlHandlers } from './control.js';
 import { exportHandlers } from './exports.js';
@@ -14,9 +15,11 @@ import { monitoringHandlers } from './monitoring.js';
 import { nbdHandlers } from './nbd.js';
 import { nodeHandlers } from './nodes.js';
 import { objectHandlers } from './objects.js';
+import { snapshotHandlers } from './snapshots.js';
 import { transactionHandlers } from './transaction.js';
 
 const handlers: Handlers<typeof commands> = {
+  ...bitmapHandlers,
   ...chardevHandlers,
   ...controlHandlers,
   ...exportHandlers,
@@ -26,6 +29,7 @@ const handlers: Handlers<typeof commands> = {
   ...nbdHandlers,
   ...nodeHandlers,
   ...objectHandlers,
+  ...snapshotHandlers,
   ...transactionHandlers,
 };
 

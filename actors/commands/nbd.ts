@@ -24,11 +24,10 @@ export const nbdHandlers: Handlers<typeof nbdCommands> = {
     ]);
   },
 
-  async 'nbd-server-add'({ exports, nodes }, { device, name = device, description, writable }) {
+  async 'nbd-server-add'({ exports, nodes }, { device, name = device, writable, ...rest }) {
     // As in QEMU, this older command serves a read-only node read-only instead of refusing it.
     const options = { name, writable: writable && !nodes.get(device).readOnly };
-    const described = description === undefined ? options : { ...options, description };
-    const input = { type: 'nbd', id: name, 'node-name': device, ...described };
+    const input = { type: 'nbd', id: name, 'node-name': device, ...options, ...rest };
     await exports.add(parseStrict(nbdExportOptions, input, 'nbd-server-add'));
   },
 

@@ -5,6 +5,9 @@ import type {
   transactionCommands,
 } from '../../config/schemas/commands/transaction.js';
 import { planBackup } from '../jobs/backup.js';
+import { bitmapPlanners } from '../bitmaps/actions.js';
+import { planSnapshot, planSnapshotSync } from '../snapshots/external.js';
+import { planInternalSnapshot } from '../snapshots/internal.js';
 import type { Planner } from '../transaction/action.js';
 import { runTransaction } from '../transaction/run.js';
 import type { Handlers } from './handler.js';
@@ -12,6 +15,10 @@ import type { Handlers } from './handler.js';
 const planners: { [Type in ActionType]: Planner<ActionData<Type>> } = {
   'blockdev-backup': planBackup,
   'drive-backup': planBackup,
+  ...bitmapPlanners,
+  'blockdev-snapshot': planSnapshot,
+  'blockdev-snapshot-sync': planSnapshotSync,
+  'blockdev-snapshot-internal-sync': planInternalSnapshot,
   abort: () => ({
     nodes: [],
     apply() {

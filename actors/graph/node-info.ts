@@ -28,6 +28,7 @@ export async function describeNodes(nodes: Node[], flat: boolean): Promise<Block
       backing_file_depth: backing === undefined || flat ? 0 : backing.backing_file_depth + 1,
       write_threshold: node.signals.writeThreshold,
       ...NO_DRIVE_LIMITS,
+      ...(node.bitmaps.length > 0 && { 'dirty-bitmaps': node.bitmaps.map(({ info }) => info).reverse() }),
       children: [...node.children].map(([child, { name }]) => ({ child, 'node-name': name })),
       image: backing === undefined || flat ? image : { ...image, 'backing-image': backing.image },
     });

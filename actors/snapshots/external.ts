@@ -15,10 +15,16 @@ export const planSnapshot: Planner<ActionData<'blockdev-snapshot'>> = async ({ s
   const [node, overlay] = [supervisor.nodes.get(data.node), supervisor.nodes.get(data.overlay)];
   // Leaves little for the flush inside the drain.
   await node.flush();
-  return putOnTop(supervisor, node, overlay, { ...overlay.config.options, backing: node.name } as BlockdevOptions);
+  return putOnTop(supervisor, node, overlay, {
+    ...overlay.config.options,
+    backing: node.name,
+  } as BlockdevOptions);
 };
 
-export const planSnapshotSync: Planner<ActionData<'blockdev-snapshot-sync'>> = async ({ supervisor }, data) => {
+export const planSnapshotSync: Planner<ActionData<'blockdev-snapshot-sync'>> = async (
+  { supervisor },
+  data,
+) => {
   const { 'snapshot-file': target, 'snapshot-node-name': overlayName, format, mode } = data;
   const name = data.device ?? data['node-name'];
   if (name === undefined || (data['node-name'] !== undefined && overlayName === undefined))
@@ -34,14 +40,18 @@ export const planSnapshotSync: Planner<ActionData<'blockdev-snapshot-sync'>> = a
 
 function checkOverlay(node: Node, overlay: Node): void {
   const refuse = (problem: string): never => {
-    throw new EngineError('EINVAL', `Node "${overlay.name}" cannot be the overlay of "${node.name}": ${problem}.`);
+    throw new EngineError(
+      'EINVAL',
+      `Node "${overlay.name}" cannot be the overlay of "${node.name}": ${problem}.`,
+    );
   };
   const [user] = overlay.users.keys();
   if (!takesBacking(overlay)) refuse(`a ${overlay.spec.options.driver} node has no backing image`);
   if (childrenFirst([node]).includes(overlay)) refuse('it would lie beneath itself');
   if (user !== undefined) refuse(`it is in use by ${user.label}`);
   if (overlay.children.has('backing')) refuse('it already has a backing image. Add it with "backing": null');
-  if (overlay.size < node.size) refuse(`it has ${overlay.size} bytes, and would cut off a disk of ${node.size}`);
+  if (overlay.size < node.size)
+    refuse(`it has ${overlay.size} bytes, and would cut off a disk of ${node.size}`);
 }
 
 /** `options` are the overlay's from then on. */
@@ -64,6 +74,9 @@ function putOnTop(supervisor: Supervisor, node: Node, overlay: Node, options: Bl
     undo: () => reconfigure(supervisor, wayBack),
     // Not in `apply`: later actions may still change the old image's bitmaps.
     finish: (committed) =>
-      runAll([() => committed && setReadOnly(supervisor, node, true), () => supervisor.nodes.collect(overlay)]),
+      runAll([
+        () => committed && setReadOnly(supervisor, node, true),
+        () => supervisor.nodes.collect(overlay),
+      ]),
   };
 }

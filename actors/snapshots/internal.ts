@@ -22,7 +22,10 @@ export const planInternalSnapshot: Planner<ActionData<'blockdev-snapshot-interna
     nodes: [node],
     async apply() {
       if ((await editor.call('listSnapshots')).some((snapshot) => snapshot.name === name))
-        throw new EngineError('EEXIST', `Node "${node.name}" already has a snapshot ${JSON.stringify(name)}.`);
+        throw new EngineError(
+          'EEXIST',
+          `Node "${node.name}" already has a snapshot ${JSON.stringify(name)}.`,
+        );
       id = await editor.call('createSnapshot', name);
     },
     undo: () => editor.call('deleteSnapshot', id),
@@ -45,7 +48,10 @@ export function deleteInternalSnapshot(
     if (found === undefined)
       throw new EngineError('ENOENT', `Node "${node.name}" has no snapshot ${JSON.stringify({ id, name })}.`);
     if (snapshots.some((other) => other !== found && other.id === found.id))
-      throw new EngineError('EINVAL', `Node "${node.name}" has two snapshots with the id ${JSON.stringify(found.id)}.`);
+      throw new EngineError(
+        'EINVAL',
+        `Node "${node.name}" has two snapshots with the id ${JSON.stringify(found.id)}.`,
+      );
     await editor.call('deleteSnapshot', found.id);
     return found;
   });

@@ -1,4 +1,5 @@
 import type { Suite } from '../model.js';
+import { bitmapSuite } from './bitmaps.js';
 import { convertSuite } from './convert.js';
 import { formatsSuite } from './formats.js';
 import { luksSuite } from './luks.js';
@@ -14,5 +15,6 @@ export const suites: Suite[] = [
   luksSuite,
   convertSuite,
   monitoringSuite,
+  bitmapSuite,
   ...nbdSuites,
 ];

@@ -1,9 +1,11 @@
 import { z } from 'zod';
+import { bitmapName, bitmapReference } from './bitmaps.js';
 import { socketAddress } from './socket.js';
 import { authorizationReference, credentialsReference } from './tls.js';
 import { onOffAuto } from './values.js';
 
 const MAX_STRING_BYTES = 4096;
+const MAX_EXPORTED_BITMAPS = 50;
 const DAY_SECONDS = 86_400;
 
 const protocolString = z
@@ -37,6 +39,12 @@ export const nbdExportFields = {
     .describe("The name that clients ask for (default: the node's, or for an image the id)"),
   description: protocolString.optional().describe('Text that clients see in the list of exports'),
   'allocation-depth': z.boolean().default(false).describe('Offer the context qemu:allocation-depth'),
+  bitmap: bitmapName.optional().describe('A dirty bitmap to offer as the context qemu:dirty-bitmap:NAME'),
+  bitmaps: z
+    .array(bitmapReference)
+    .max(MAX_EXPORTED_BITMAPS)
+    .optional()
+    .describe('More of them: each a name, or a node and a name'),
   'multi-conn': onOffAuto
     .default('auto')
     .describe('Tell clients that they may connect several times; never with max-connections=1'),

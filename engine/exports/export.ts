@@ -1,7 +1,9 @@
 // An export has two halves. Its controller runs in the supervisor and owns what clients connect to.
 // Its servers, one on each of its IOThreads, answer requests, and never wait for the controller to do so.
 import type { Logger } from '../../config/logger.js';
+import type { BitmapReference } from '../../config/schemas/bitmaps.js';
 import type { Backend } from '../block/backend.js';
+import type { BitmapMemory } from '../block/bitmaps/dirty-bits.js';
 import type { Thread } from '../thread.js';
 import type { NbdDirectory } from './nbd/catalog.js';
 
@@ -28,12 +30,19 @@ export interface Remote<Target> {
   ): Promise<Target[Name] extends (...args: never[]) => infer Result ? Awaited<Result> : never>;
 }
 
+export interface ExportedBitmap {
+  name: string;
+  memory: BitmapMemory;
+}
+
 export interface ControllerContext<Options> {
   readonly options: Options;
   readonly log: Logger;
   readonly node: { readonly name: string; readonly resizable: boolean };
   /** The value of an object of one of these types, which then cannot be deleted before the export. */
   useObject(id: string, types: readonly string[]): unknown;
+  /** The bitmap is then busy for as long as the export lasts. */
+  useBitmap(reference: BitmapReference): Promise<ExportedBitmap>;
   /** Throws if it is not running. */
   nbdServer(): NbdDirectory;
   /** Makes one server on each of the export's IOThreads. The controller must `close` each of them. */

@@ -83,10 +83,11 @@ export class CopyOnReadDriver extends PassThrough {
   }
 
   private copy(offset: number, { length, zero }: Extent): Promise<void> {
-    if (zero) return this.child.writeZeroes(offset, length);
+    const target = this.child.unrecorded();
+    if (zero) return target.writeZeroes(offset, length);
     return this.buffers.borrow(length, async (buffer) => {
       await this.child.read(offset, buffer);
-      await (buffer.isZero() ? this.child.writeZeroes(offset, length) : this.child.write(offset, buffer));
+      await (buffer.isZero() ? target.writeZeroes(offset, length) : target.write(offset, buffer));
     });
   }
 

@@ -175,7 +175,9 @@ test.serial('engine img keeps the bitmaps of an image that it writes to', async 
 });
 
 test.serial('a bitmap that would take too much memory is refused', async (t) => {
-  const engine = await startEngine(t, { blockdevs: [{ driver: 'null-co', 'node-name': 'disk', size: 2 ** 45 }] });
+  const engine = await startEngine(t, {
+    blockdevs: [{ driver: 'null-co', 'node-name': 'disk', size: 2 ** 45 }],
+  });
   await t.throwsAsync(bitmap(engine, 'add', 'b', { granularity: 512 }), { message: /larger granularity/ });
   await t.notThrowsAsync(bitmap(engine, 'add', 'b'));
 });

@@ -44,27 +44,32 @@ test.serial('snapshots of both kinds, taken and taken back under a FUSE load, lo
 });
 
 for (const options of ['cluster_size=512', 'compat=0.10', 'extended_l2=on']) {
-  test.serial(`an internal snapshot keeps its contents while every thread overwrites: ${options}`, async (t) => {
-    const box = imageFolder(t);
-    const image = box.path('a.qcow2');
-    await box.qemu(`create -f qcow2 -o ${options} a.qcow2 1M`);
-    await box.io('a.qcow2', 'write -c -P 7 512k 128k');
-    await box.qemu('snapshot -c theirs a.qcow2');
-    const { engine, disks } = await openOnThreeThreads(t, qcow2Node(image));
-    const states = {};
-    for (const name of ['one', 'two', 'three', 'now']) {
-      for (const [index, disk] of disks.entries()) await disk.write(index * 100 * KIB, randomBytes(8 * KIB));
-      states[name] = await disks[0].read(0, MIB);
-      if (name !== 'now') await engine.execute(...internal(name));
-    }
-    for (const name of ['two', 'theirs']) t.like(await engine.execute(...deletion(name)), { name });
-    await t.throwsAsync(transact(engine, internal('undone'), internal('one')), { message: /already has/ });
-    await engine.close();
-    t.is(await checkWithQemu(image), 'clean');
-    t.true((await readWithQemu(image)).equals(states.now));
-    for (const name of ['one', 'three']) t.true((await readWithQemu(image, '-l', name)).equals(states[name]));
-    t.notRegex(await box.qemu('snapshot -l a.qcow2'), /two|theirs|undone/);
-  });
+  test.serial(
+    `an internal snapshot keeps its contents while every thread overwrites: ${options}`,
+    async (t) => {
+      const box = imageFolder(t);
+      const image = box.path('a.qcow2');
+      await box.qemu(`create -f qcow2 -o ${options} a.qcow2 1M`);
+      await box.io('a.qcow2', 'write -c -P 7 512k 128k');
+      await box.qemu('snapshot -c theirs a.qcow2');
+      const { engine, disks } = await openOnThreeThreads(t, qcow2Node(image));
+      const states = {};
+      for (const name of ['one', 'two', 'three', 'now']) {
+        for (const [index, disk] of disks.entries())
+          await disk.write(index * 100 * KIB, randomBytes(8 * KIB));
+        states[name] = await disks[0].read(0, MIB);
+        if (name !== 'now') await engine.execute(...internal(name));
+      }
+      for (const name of ['two', 'theirs']) t.like(await engine.execute(...deletion(name)), { name });
+      await t.throwsAsync(transact(engine, internal('undone'), internal('one')), { message: /already has/ });
+      await engine.close();
+      t.is(await checkWithQemu(image), 'clean');
+      t.true((await readWithQemu(image)).equals(states.now));
+      for (const name of ['one', 'three'])
+        t.true((await readWithQemu(image, '-l', name)).equals(states[name]));
+      t.notRegex(await box.qemu('snapshot -l a.qcow2'), /two|theirs|undone/);
+    },
+  );
 }
 
 test.serial('a snapshot that the refcounts cannot count is refused, and leaves no trace', async (t) => {

@@ -6,6 +6,7 @@ import test from 'ava';
 import { launch, run } from '../helpers/process.js';
 import { ENGINE, QSD, startMonitored } from '../helpers/qmp.js';
 import { MIB, scratch } from '../helpers/scratch.js';
+import { bitmapDialogues } from './_bitmap-dialogues.js';
 import { commandLines, dialogues } from './_qmp-dialogues.js';
 
 const MARK = 'end of step';
@@ -54,7 +55,7 @@ async function play(t, program, steps) {
   return transcript;
 }
 
-for (const [topic, steps] of Object.entries(dialogues)) {
+for (const [topic, steps] of Object.entries({ ...dialogues, ...bitmapDialogues })) {
   test.serial(`replies and events match qemu-storage-daemon's: ${topic}`, async (t) => {
     const [ours, theirs] = await Promise.all([ENGINE, QSD].map((program) => play(t, program, steps)));
     const differs = (_, index) => !isDeepStrictEqual(ours[index], theirs[index]);

@@ -1,4 +1,5 @@
 import type { z } from 'zod';
+import { bitmapCommands } from './bitmaps.js';
 import { chardevCommands } from './chardevs.js';
 import { controlCommands } from './control.js';
 import { exportCommands } from './exports.js';
@@ -8,10 +9,12 @@ import { monitoringCommands } from './monitoring.js';
 import { nbdCommands } from './nbd.js';
 import { nodeCommands } from './nodes.js';
 import { objectCommands } from './objects.js';
+import { snapshotCommands } from './snapshots.js';
 import { transactionCommands } from './transaction.js';
 
 /** Every QMP command. Its handler is listed in actors/commands/index.ts. */
 export const commands = {
+  ...bitmapCommands,
   ...chardevCommands,
   ...controlCommands,
   ...exportCommands,
@@ -21,6 +24,7 @@ export const commands = {
   ...nbdCommands,
   ...nodeCommands,
   ...objectCommands,
+  ...snapshotCommands,
   ...transactionCommands,
 };
 

@@ -11,6 +11,7 @@ export const nbdCommands = {
       device: z.string(),
       name: nbdExportFields.name,
       description: nbdExportFields.description,
+      bitmap: nbdExportFields.bitmap,
       writable: z.boolean().default(false),
     }),
     features: ['deprecated'],

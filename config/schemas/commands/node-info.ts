@@ -18,6 +18,16 @@ const imageInfo = z.object({
   },
 });
 
+const bitmapInfo = z.object({
+  name: z.string().optional(),
+  count: z.int(),
+  granularity: z.int(),
+  recording: z.boolean(),
+  busy: z.boolean(),
+  persistent: z.boolean(),
+  inconsistent: z.boolean().optional(),
+});
+
 export const blockDeviceInfo = z.object({
   'node-name': z.string(),
   drv: z.string(),
@@ -33,7 +43,9 @@ export const blockDeviceInfo = z.object({
   ...{ bps: z.int(), bps_rd: z.int(), bps_wr: z.int(), iops: z.int(), iops_rd: z.int(), iops_wr: z.int() },
   children: z.array(z.object({ child: z.string(), 'node-name': z.string() })),
   image: imageInfo,
+  'dirty-bitmaps': z.array(bitmapInfo).optional(),
 });
 
+export type BitmapInfo = z.infer<typeof bitmapInfo>;
 export type ImageInfo = z.infer<typeof imageInfo>;
 export type BlockDeviceInfo = z.infer<typeof blockDeviceInfo>;

@@ -1,10 +1,14 @@
 import { z } from 'zod';
+import { bitmapActions } from './bitmaps.js';
 import { type CommandGroup, noArguments } from './define.js';
+import { snapshotActions } from './snapshots.js';
 import { backupArguments, driveBackupArguments } from './jobs.js';
 
 /** The `data` of each action. Its planner is listed in actors/commands/transaction.ts. */
 const actionData = {
   abort: noArguments,
+  ...bitmapActions,
+  ...snapshotActions,
   'blockdev-backup': backupArguments,
   'drive-backup': driveBackupArguments,
 };

@@ -1,11 +1,27 @@
+import { EngineError } from '../../../config/errors.js';
 import type { NbdExportOptions } from '../../../config/schemas/export.js';
-import type { ExportType, Remote } from '../export.js';
+import type { ControllerContext, ExportedBitmap, ExportType, Remote } from '../export.js';
 import { createCounter } from './catalog.js';
 import type { NbdExportServer, NbdSetup } from './server.js';
 
 async function closeAll(servers: Remote<NbdExportServer>[]): Promise<void> {
   // A thread that has died has no connection left to close.
   await Promise.allSettled(servers.map((server) => server.call('close')));
+}
+
+async function useBitmaps(context: ControllerContext<NbdExportOptions>): Promise<ExportedBitmap[]> {
+  const { bitmap, bitmaps = [] } = context.options;
+  const used: ExportedBitmap[] = [];
+  for (const reference of bitmap === undefined ? bitmaps : [bitmap, ...bitmaps]) {
+    const next = await context.useBitmap(reference);
+    if (used.some(({ name }) => name === next.name))
+      throw new EngineError(
+        'EINVAL',
+        `An export cannot offer two bitmaps named ${JSON.stringify(next.name)}.`,
+      );
+    used.push(next);
+  }
+  return used;
 }
 
 export const nbdExport: ExportType<NbdExportOptions> = {
@@ -17,6 +33,7 @@ export const nbdExport: ExportType<NbdExportOptions> = {
     const clientCount = createCounter();
     const setup: NbdSetup = {
       allocationDepth: options['allocation-depth'],
+      bitmaps: await useBitmaps(context),
       clientCount,
       seats: directory.seats,
     };

@@ -1,13 +1,15 @@
 import { SocketStream } from '../../aio/socket-stream.js';
 import type { Stream } from '../../aio/stream.js';
 import type { HomeCall, Values } from '../../thread.js';
-import type { ExportServer, ServerContext } from '../export.js';
+import type { ExportedBitmap, ExportServer, ServerContext } from '../export.js';
+import { bitmapContext } from './bitmap-context.js';
 import { PeerCall, type Place, releaseSeat, type Seats, type Terms } from './catalog.js';
 import { Connection } from './connection.js';
 import { contextsFor, type MetaContext } from './contexts.js';
 
 export interface NbdSetup {
   allocationDepth: boolean;
+  bitmaps: ExportedBitmap[];
   clientCount: Int32Array;
   seats: Seats;
 }
@@ -25,7 +27,7 @@ export class NbdExportServer implements ExportServer {
     private readonly context: ServerContext,
     private readonly setup: NbdSetup,
   ) {
-    this.contexts = contextsFor(context.backend, setup);
+    this.contexts = [...contextsFor(context.backend, setup), ...setup.bitmaps.map(bitmapContext)];
     this.address = context.thread.port.answerCalls((call) => this.answer(call));
     localServers.set(this.address, this);
   }

@@ -7,7 +7,7 @@ import { Committer } from './committer.js';
 import type { BitmapStore } from './edit/bitmaps.js';
 import type { ImageParts } from './edit/parts.js';
 import { Frontier } from './frontier.js';
-import { Autoclear, writeHeaderFields } from './header.js';
+import { Autoclear, ExtensionType, findExtension, writeHeaderFields } from './header.js';
 import type { OpenImage } from './image.js';
 import {
   checkNotTruncated,
@@ -80,7 +80,10 @@ export async function openFormat(
 }
 
 function hasBitmaps({ header }: OpenImage): boolean {
-  return (header.autoclear & Autoclear.bitmaps) !== 0n;
+  return (
+    (header.autoclear & Autoclear.bitmaps) !== 0n &&
+    findExtension(header, ExtensionType.bitmaps) !== undefined
+  );
 }
 
 function editingOf(image: OpenImage, parts?: ImageParts, bitmaps?: BitmapStore): Editing {
@@ -93,8 +96,9 @@ function editingOf(image: OpenImage, parts?: ImageParts, bitmaps?: BitmapStore):
 }
 
 /** Such a bit vouches for something that a writer must keep up to date, so those that we do not know must go. */
-async function clearAutoclearBits({ header, file }: OpenImage): Promise<void> {
-  const known = Autoclear.dataFileRaw | Autoclear.bitmaps;
+async function clearAutoclearBits(image: OpenImage): Promise<void> {
+  const { header, file } = image;
+  const known = Autoclear.dataFileRaw | (hasBitmaps(image) ? Autoclear.bitmaps : 0n);
   if ((header.autoclear & ~known) === 0n) return;
   header.autoclear &= known;
   await writeHeaderFields(file, header, 'features');

@@ -39,28 +39,31 @@ async function setUp(t, ...preparations) {
   return { ...opened, box, open, fill, crashes };
 }
 
-test.serial('a power cut leaves an internal snapshot whole or absent, and no cluster undercounted', async (t) => {
-  const { box, file, node, editor, fill, crashes } = await setUp(t);
-  const id = await editor.createSnapshot('a');
-  const createdAt = file.clock;
-  await fill(2);
-  await node.flush();
-  const deletedFrom = file.clock;
-  await editor.deleteSnapshot(id);
-  await fill(3);
-  await node.driver.close();
-  for (const [bytes, time] of crashes(2)) {
-    const image = box.file('crashed.qcow2', bytes);
-    const verdict = await checkWithQemu(image);
-    // The flags and the refcounts lie in different clusters, so no order keeps them in step.
-    t.notRegex(verdict.replaceAll(/^ERROR OFLAG_COPIED.*/gm, ''), /ERROR/);
-    const { snapshotCount } = await readHeader(memoryFile(bytes));
-    if (time > createdAt && time <= deletedFrom) t.is(snapshotCount, 1);
-    if (snapshotCount === 0) continue;
-    t.regex(verdict, /^(clean|leaks)$/);
-    t.true((await readWithQemu(image, '-l', 'a')).equals(Buffer.alloc(SIZE).fill(1, 0, 32 * KIB)));
-  }
-});
+test.serial(
+  'a power cut leaves an internal snapshot whole or absent, and no cluster undercounted',
+  async (t) => {
+    const { box, file, node, editor, fill, crashes } = await setUp(t);
+    const id = await editor.createSnapshot('a');
+    const createdAt = file.clock;
+    await fill(2);
+    await node.flush();
+    const deletedFrom = file.clock;
+    await editor.deleteSnapshot(id);
+    await fill(3);
+    await node.driver.close();
+    for (const [bytes, time] of crashes(2)) {
+      const image = box.file('crashed.qcow2', bytes);
+      const verdict = await checkWithQemu(image);
+      // The flags and the refcounts lie in different clusters, so no order keeps them in step.
+      t.notRegex(verdict.replaceAll(/^ERROR OFLAG_COPIED.*/gm, ''), /ERROR/);
+      const { snapshotCount } = await readHeader(memoryFile(bytes));
+      if (time > createdAt && time <= deletedFrom) t.is(snapshotCount, 1);
+      if (snapshotCount === 0) continue;
+      t.regex(verdict, /^(clean|leaks)$/);
+      t.true((await readWithQemu(image, '-l', 'a')).equals(Buffer.alloc(SIZE).fill(1, 0, 32 * KIB)));
+    }
+  },
+);
 
 test.serial('after a power cut, a bitmap is either marked in use or complete', async (t) => {
   const { box, file, node, editor, open, fill, crashes } = await setUp(t, 'bitmap --add -g 4k a.qcow2 old');
