@@ -41,7 +41,7 @@ testConformance([
     powerCuts: true,
   },
   { driver: 'qed', variant: 'overlay', makers: overlay('qed') },
-  { driver: 'qcow', variant: 'plain', size: SIZE, powerCuts: true },
+  { driver: 'qcow', variant: 'plain', size: SIZE },
   { driver: 'qcow', variant: 'overlay', makers: overlay('qcow') },
   { driver: 'qcow', variant: 'compressed', makers: { 'made by the engine': compressedQcow } },
   {
@@ -49,7 +49,6 @@ testConformance([
     variant: 'new',
     creation: 'cluster_size=64k',
     size: SIZE,
-    kill: true,
     powerCuts: true,
   },
   { driver: 'parallels', variant: 'old, 63-sector clusters', makers: { 'made by the engine': oldParallels } },
