@@ -4,7 +4,7 @@ import { assertToolsAgree, imageOpener } from '../../../helpers/differencing.js'
 import { IMAGE, qemuPeer, testConformance } from '../../../helpers/format-conformance.js';
 import { assertSurvivesDamage } from '../../../helpers/format-damage.js';
 import { imageFolder } from '../../../helpers/images.js';
-import { assertSameBytes, exercise, seeded } from '../../../helpers/model.js';
+import { assertSameBytes, exercise } from '../../../helpers/model.js';
 import { MIB } from '../../../helpers/scratch.js';
 
 const Field = {
@@ -19,7 +19,7 @@ const Field = {
 const peer = qemuPeer('vdi');
 
 testConformance([
-  { driver: 'vdi', variant: 'dynamic', size: '5001k', kill: true, powerCuts: true },
+  { driver: 'vdi', variant: 'dynamic', size: '3500k', kill: true, powerCuts: true },
   { driver: 'vdi', variant: 'static', creation: 'static=on', size: '2M' },
 ]);
 

@@ -1,11 +1,7 @@
 import { rmSync } from 'node:fs';
 import test from 'ava';
 import { vpcTools } from '../../../../dist/engine/formats/vpc/tools.js';
-import {
-  assertToolsAgree,
-  imageOpener,
-  readWithLibvhdi,
-} from '../../../helpers/differencing.js';
+import { assertToolsAgree, imageOpener, readWithLibvhdi } from '../../../helpers/differencing.js';
 import { startEngine } from '../../../helpers/engine.js';
 import { IMAGE, testConformance } from '../../../helpers/format-conformance.js';
 import { assertSurvivesDamage } from '../../../helpers/format-damage.js';
@@ -17,7 +13,7 @@ import { MIB } from '../../../helpers/scratch.js';
 const [HEADER, TABLE, BLOCK] = [512, 1536, 2 * MIB];
 
 testConformance([
-  { driver: 'vpc', variant: 'dynamic', kill: true, powerCuts: true },
+  { driver: 'vpc', variant: 'dynamic', size: '4M', kill: true, powerCuts: true },
   { driver: 'vpc', variant: 'fixed', creation: 'subformat=fixed,force_size=on', size: '2M' },
 ]);
 
