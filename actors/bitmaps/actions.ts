@@ -13,11 +13,11 @@ import { STORING } from './persistence.js';
 // Bitmaps are looked up in `apply`, since an earlier action may add or remove them.
 
 async function addToImage({ node, name, bits, persistent }: Bitmap): Promise<void> {
-  if (persistent) await editorOf(node, STORING).call('addBitmap', name!, bits.granularityBytes);
+  if (persistent) await editorOf(node, STORING).call('addBitmap', name, bits.granularityBytes);
 }
 
 async function removeFromImage({ node, name, persistent }: Bitmap): Promise<void> {
-  if (persistent) await editorOf(node, STORING).call('removeBitmap', name!);
+  if (persistent) await editorOf(node, STORING).call('removeBitmap', name);
 }
 
 function switchTo(recording: boolean): Planner<ActionData<'block-dirty-bitmap-enable'>> {
@@ -69,7 +69,7 @@ export const bitmapPlanners: { [Type in keyof typeof bitmapActions]: Planner<Act
       async apply() {
         const namesake = findBitmap(node, name);
         if (namesake !== undefined) throw new EngineError('EEXIST', `${namesake.label} already exists.`);
-        bitmap = await attachBitmap(nodes, node, granularity, name);
+        bitmap = await attachBitmap(nodes, node, name, granularity);
         bitmap.bits.recording = !disabled;
         bitmap.persistent = persistent;
         await orUndo(

@@ -2,13 +2,13 @@ import { EngineError } from '../../config/errors.js';
 import type { BitmapInfo } from '../../config/schemas/commands/node-info.js';
 import { DirtyBits, maxCoveredBytes } from '../../engine/block/bitmaps/dirty-bits.js';
 import type { NodeUser } from '../../engine/block/graph.js';
-import type { Node } from '../nodes.js';
+import type { Node, Nodes } from '../nodes.js';
 
-export const MAX_BITMAPS_PER_NODE = 1024;
-/** For all of a node's bitmaps together, at the size that the node has when one is added. */
-const MAX_NODE_BITMAP_BYTES = 1024 * 1024 * 1024;
+// For all nodes together, since an image can bring a long chain of them. Each bitmap is a mapping of its own.
+const MAX_BITMAPS = 4096;
+const MAX_TOTAL_BYTES = 2 * 1024 * 1024 * 1024;
 
-/** A node's dirty bitmap as the supervisor knows it. One without a name belongs to a job. */
+/** A node's dirty bitmap as the supervisor knows it. */
 export class Bitmap {
   /** Send `bits.memory` to a thread, and make a `DirtyBits` of it there. */
   readonly bits: DirtyBits;
@@ -21,21 +21,21 @@ export class Bitmap {
 
   constructor(
     readonly node: Node,
-    readonly name: string | undefined,
+    readonly name: string,
     granularityBytes: number,
   ) {
     this.bits = DirtyBits.create(granularityBytes);
   }
 
   get label(): string {
-    return `Bitmap ${JSON.stringify(this.name ?? '')} of node "${this.node.name}"`;
+    return `Bitmap ${JSON.stringify(this.name)} of node "${this.node.name}"`;
   }
 
   /** While it is frozen, the count is from that moment. */
   get info(): BitmapInfo {
     const { name, bits, persistent, inconsistent } = this;
     return {
-      ...(name !== undefined && { name }),
+      name,
       count: (this.frozen ?? bits).count(this.node.size),
       granularity: bits.granularityBytes,
       recording: bits.recording,
@@ -100,18 +100,25 @@ export function getBitmap(node: Node, name: string): Bitmap {
   return bitmap;
 }
 
-/** Throws unless the node can take one more bitmap of this granularity. */
-export function checkRoomForBitmap(node: Node, granularityBytes: number): void {
-  const bytes = node.bitmaps.reduce(
-    (total, { bits }) => total + node.size / bits.granularityBytes / 8,
-    node.size / granularityBytes / 8,
-  );
-  if (node.bitmaps.length >= MAX_BITMAPS_PER_NODE)
-    throw new EngineError('ENOSPC', `Node "${node.name}" has ${MAX_BITMAPS_PER_NODE} bitmaps, the limit.`);
-  if (node.size > maxCoveredBytes(granularityBytes) || bytes > MAX_NODE_BITMAP_BYTES) {
+/** Throws unless there is room for one more bitmap of the node. Without a granularity, it will hold no bits. */
+export function checkRoomForBitmap(nodes: Nodes, node: Node, granularityBytes = Infinity): void {
+  // A node that is still opening is not listed yet.
+  const bitmaps = [...new Set([...nodes.all, node])].flatMap((other) => other.bitmaps);
+  const bitCount = bitmaps
+    .filter(({ inconsistent }) => !inconsistent)
+    .reduce(
+      (total, bitmap) => total + bitmap.node.size / bitmap.bits.granularityBytes,
+      node.size / granularityBytes,
+    );
+  if (bitmaps.length >= MAX_BITMAPS)
+    throw new EngineError(
+      'ENOSPC',
+      `There are ${MAX_BITMAPS} bitmaps, which is the limit. Remove one first.`,
+    );
+  if (node.size > maxCoveredBytes(granularityBytes) || bitCount / 8 > MAX_TOTAL_BYTES) {
     throw new EngineError(
       'EFBIG',
-      `A bitmap of node "${node.name}" may take 512 MiB, and all of them 1 GiB. Choose a larger granularity.`,
+      `A bitmap of node "${node.name}" may take 512 MiB, and all bitmaps together 2 GiB. Choose a larger granularity.`,
     );
   }
 }

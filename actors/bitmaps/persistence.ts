@@ -5,7 +5,7 @@ import type { Logger } from '../../config/logger.js';
 import type { BitmapRecord } from '../../engine/block/image-editor.js';
 import { editorOf } from '../images/editor.js';
 import type { Node, Nodes } from '../nodes.js';
-import { Bitmap, checkRoomForBitmap, findBitmap, MAX_BITMAPS_PER_NODE } from './bitmap.js';
+import { Bitmap, checkRoomForBitmap, findBitmap } from './bitmap.js';
 
 export const STORING = 'store bitmaps';
 
@@ -26,28 +26,36 @@ export async function loadBitmaps(nodes: Nodes, node: Node, afresh: boolean, log
   const isStored = ({ name, bits }: Bitmap): boolean =>
     records.some((record) => record.name === name && record.granularityBytes === bits.granularityBytes);
   if (afresh) node.bitmaps = node.bitmaps.filter((bitmap) => !bitmap.persistent || isStored(bitmap));
-  for (const record of records.slice(0, MAX_BITMAPS_PER_NODE)) {
-    const known = findBitmap(node, record.name);
-    if (known === undefined || (afresh && known.persistent)) await load(node, record, known).catch(report);
+  try {
+    for (const record of records) {
+      let bitmap = findBitmap(node, record.name);
+      if (bitmap === undefined) {
+        checkRoomForBitmap(nodes, node);
+        bitmap = new Bitmap(node, record.name, record.granularityBytes);
+        await load(nodes, bitmap, record).catch(report);
+        node.bitmaps = [...node.bitmaps, bitmap];
+      } else if (afresh && bitmap.persistent) {
+        await load(nodes, bitmap, record).catch(report);
+      }
+    }
+  } catch (error) {
+    report(error);
   }
   await nodes.setBitmaps(node, node.bitmaps);
 }
 
-async function load(node: Node, record: BitmapRecord, known: Bitmap | undefined): Promise<void> {
-  const bitmap = known ?? new Bitmap(node, record.name, record.granularityBytes);
+/** A failure leaves the bitmap inconsistent. */
+async function load(nodes: Nodes, bitmap: Bitmap, record: BitmapRecord): Promise<void> {
+  const { node, bits } = bitmap;
   bitmap.persistent = true;
   bitmap.inconsistent = true;
-  bitmap.bits.recording = false;
-  bitmap.bits.clear();
-  try {
-    if (record.inconsistent) return;
-    if (known === undefined) checkRoomForBitmap(node, record.granularityBytes);
-    await editorOf(node, STORING).call('loadBitmap', record.name, bitmap.bits.memory);
-    bitmap.inconsistent = false;
-    bitmap.bits.recording = record.recording;
-  } finally {
-    if (known === undefined) node.bitmaps = [...node.bitmaps, bitmap];
-  }
+  bits.recording = false;
+  bits.clear();
+  if (record.inconsistent) return;
+  checkRoomForBitmap(nodes, node, record.granularityBytes);
+  await editorOf(node, STORING).call('loadBitmap', record.name, bits.memory);
+  bitmap.inconsistent = false;
+  bits.recording = record.recording;
 }
 
 /** For a node that is about to be closed. A failure is only logged: the disk itself is whole. */
@@ -55,7 +63,7 @@ export async function storeBitmaps(node: Node, log: Logger): Promise<void> {
   const kept = node.bitmaps.filter(({ persistent, inconsistent }) => persistent && !inconsistent);
   if (kept.length === 0 || node.opened.readOnly || !node.opened.editable) return;
   try {
-    const memories = new Map(kept.map(({ name, wholeBits }) => [name!, wholeBits.memory]));
+    const memories = new Map(kept.map(({ name, wholeBits }) => [name, wholeBits.memory]));
     await editorOf(node, STORING).call('storeBitmaps', memories);
   } catch (error) {
     const { message } = EngineError.from(error, 'The bitmaps could not be saved, and stay marked as in use');

@@ -1,6 +1,9 @@
 // Power cuts in the middle of changes to an image's snapshots, bitmaps and backing name.
 import test from 'ava';
+import fc from 'fast-check';
+import { EngineError } from '../../../../dist/config/errors.js';
 import { DirtyBits } from '../../../../dist/engine/block/bitmaps/dirty-bits.js';
+import { readBitmapDirectory } from '../../../../dist/engine/formats/qcow2/bitmap-directory.js';
 import { readHeader } from '../../../../dist/engine/formats/qcow2/header.js';
 import { backingFormatOf } from '../../../../dist/engine/formats/qcow2/links.js';
 import { qcow2 } from '../../../../dist/engine/formats/qcow2/open.js';
@@ -111,4 +114,30 @@ test.serial('a power cut leaves the old backing name or the new one, each with i
   }
   box.file('a.qcow2', file.bytes);
   t.is(JSON.parse(await box.qemu('info --output=json a.qcow2'))['backing-filename'], links.at(-1)[0]);
+});
+
+test.serial('a damaged bitmap directory or table is read, or refused with a reason', async (t) => {
+  const { box, node, open } = await setUp(t, 'bitmap --add -g 512 a.qcow2 b');
+  await node.driver.close();
+  const whole = memoryFile(box.read('a.qcow2'));
+  const { offset, length, bitmaps } = await readBitmapDirectory(whole, await readHeader(whole));
+  const within = (min, count) => fc.integer({ min, max: min + count - 1 });
+  const place = fc.oneof(within(offset, length), within(bitmaps[0].tableOffset, 8));
+  async function use(bytes, options) {
+    const { node, editor } = await open(bytes, options);
+    try {
+      for (const { name, granularityBytes, inconsistent } of editor.listBitmaps()) {
+        if (!inconsistent) await editor.loadBitmap(name, DirtyBits.create(granularityBytes).memory);
+        await editor.removeBitmap(name);
+      }
+    } finally {
+      await node.driver.close();
+    }
+  }
+  const property = fc.asyncProperty(place, within(0, 256), fc.boolean(), async (at, value, readOnly) => {
+    const bytes = Buffer.from(whole.bytes).fill(value, at, at + 1);
+    const error = await use(bytes, { 'read-only': readOnly }).catch((caught) => caught);
+    t.true(error === undefined || error instanceof EngineError, error?.stack);
+  });
+  await fc.assert(property, { seed: 1, numRuns: 100 });
 });
