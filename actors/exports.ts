@@ -121,7 +121,7 @@ export class Exports {
               attachment,
               reference,
             );
-            return { name: name!, memory: bits.memory };
+            return { name, memory: bits.memory };
           },
           nbdServer: () => this.requireNbdServer(),
           createServers: (setup) => this.createServers(options, attachment, setup),

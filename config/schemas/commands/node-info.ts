@@ -19,7 +19,7 @@ const imageInfo = z.object({
 });
 
 const bitmapInfo = z.object({
-  name: z.string().optional(),
+  name: z.string(),
   count: z.int(),
   granularity: z.int(),
   recording: z.boolean(),
