@@ -59,6 +59,9 @@ export class BackupJob extends BlockJob {
   }
 
   protected run(): Promise<void> {
+    // QEMU starts a backup inside a drain, which pauses it, and its clients may count on these events.
+    this.moveTo('paused');
+    this.moveTo('running');
     return this.workUntil(this.args.sync === 'none' ? 'idle' : 'empty');
   }
 
@@ -70,7 +73,7 @@ export class BackupJob extends BlockJob {
     bitmap?.check(mode === 'never' ? 'read' : 'change');
     const backlog = await this.prepareTarget();
     const state = createFilterState(backlog, {
-      baseDepth: args.sync === 'top' ? 1 : undefined,
+      baseDepth: args.sync === 'top' && backingOf(source) !== undefined ? 1 : undefined,
       compress: args.compress,
     });
     const options = {

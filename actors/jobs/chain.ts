@@ -1,6 +1,7 @@
 // Backing chains as jobs see them: filters in between do not count.
 import { resolve } from 'node:path';
 import { EngineError } from '../../config/errors.js';
+import { resolvePath } from '../../config/scalars.js';
 import { hostPathOf } from '../images/chain.js';
 import { besideImage } from '../images/naming.js';
 import type { Node } from '../nodes.js';
@@ -76,7 +77,7 @@ export interface BackingLink {
 export function linkTo(base: Node, givenName?: string): BackingLink {
   const image = imageOf(base);
   const path = hostPathOf(image);
-  const backingName = givenName ?? (path && resolve(path));
+  const backingName = givenName ?? (path && resolvePath(path, process.cwd()));
   if (backingName === undefined) {
     throw new EngineError('EINVAL', `Node "${base.name}" has no file name that another image could record.`);
   }

@@ -84,6 +84,7 @@ export abstract class Job {
       })
       .then(() => {
         this.running = undefined;
+        this.wantsPause = false;
         this.moveTo(this.hasFailed ? 'aborting' : 'waiting');
         // An engine that is closing refuses this, and settles the group itself.
         this.supervisor.exclusively(() => this.group.settle()).catch(() => undefined);

@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { cbwErrorPolicy, minClusterSize } from '../blockdev.js';
 import { createOptions } from '../create.js';
-import { byteSize, identifier } from '../values.js';
+import { byteSize, filePath, identifier } from '../values.js';
 import { type CommandGroup, noArguments } from './define.js';
 import { jobProgress, jobStatus, jobType } from './job-events.js';
 
@@ -35,6 +35,7 @@ const copyJob = {
 };
 
 const newTarget = {
+  target: filePath,
   format: z.string().optional(),
   mode: z.enum(['existing', 'absolute-paths']).default('absolute-paths'),
 };

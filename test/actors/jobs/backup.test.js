@@ -185,6 +185,27 @@ test.serial('with sync none, an overlay of the disk keeps reading as the disk di
   t.false((await engine.execute('query-named-block-nodes')).some(({ drv }) => drv === 'copy-before-write'));
 });
 
+test.serial('with a bitmap, snapshot-access shows only what was dirty', async (t) => {
+  const { files, engine, writers } = await setUp(t);
+  await engine.execute('block-dirty-bitmap-add', { node: 'disk', name: 'changes' });
+  await writers.disks[0].write(MIB, Buffer.from('old'));
+  await Promise.all(writers.disks.map((disk) => disk.close()));
+  const target = { driver: 'file', filename: files.file('scratch', SIZE) };
+  const bitmap = { node: 'disk', name: 'changes' };
+  await engine.execute('blockdev-add', {
+    'node-name': 'keeper',
+    driver: 'copy-before-write',
+    file: 'disk',
+    target,
+    bitmap,
+  });
+  await engine.execute('blockdev-add', { 'node-name': 'view', driver: 'snapshot-access', file: 'keeper' });
+  await (await engine.open('keeper')).write(MIB, Buffer.from('new'));
+  const reader = await engine.open('view');
+  t.is(String(await reader.read(MIB, 3)), 'old');
+  await t.throwsAsync(reader.read(0, 3), { code: 'EACCES' });
+});
+
 test.serial('snapshot-access shows the disk as it was, until a range is discarded', async (t) => {
   const files = folder(t);
   const model = await files.chain();

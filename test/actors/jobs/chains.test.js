@@ -96,6 +96,24 @@ for (const [command, args, result] of [
   });
 }
 
+test.serial('a stream that ignored an error fails in the end, and keeps the chain', async (t) => {
+  const files = folder(t);
+  const model = await files.chain();
+  const image = files.node('mid', 'mid.qcow2');
+  const backing = {
+    driver: 'blkdebug',
+    image,
+    'inject-error': [{ event: 'none', iotype: 'read', once: true }],
+  };
+  const engine = await jobEngine(t, [files.node('disk', 'top.qcow2', { backing })]);
+  await engine.start('block-stream', { 'on-error': 'ignore' });
+  t.like(await engine.take('ERROR'), { operation: 'read', action: 'ignore' });
+  t.regex((await engine.take('COMPLETED')).error, /./);
+  await engine.close();
+  t.is(await backingName(files, 'top.qcow2'), 'mid.qcow2');
+  same(t, await files.contents('top.qcow2'), model);
+});
+
 test.serial('a cancelled commit leaves the chain as it read, and a shared base is refused', async (t) => {
   const files = folder(t);
   const model = await files.chain();

@@ -125,6 +125,33 @@ test.serial('a full target fails a mirror, and no client', async (t) => {
   same(t, await files.contents('top.qcow2'), model);
 });
 
+test.serial(
+  'a mirror tries again under the policy ignore, and does not switch to a target it cannot flush',
+  async (t) => {
+    const files = folder(t);
+    const model = await files.chain();
+    const target = (name, rule) => ({
+      'node-name': name,
+      driver: 'blkdebug',
+      image: { driver: 'file', filename: files.file(name, SIZE) },
+      'inject-error': [{ event: 'none', ...rule }],
+    });
+    const targets = [
+      target('flaky', { iotype: 'write', once: true }),
+      target('volatile', { iotype: 'flush' }),
+    ];
+    const engine = await jobEngine(t, [files.node('disk', 'top.qcow2'), ...targets]);
+    await engine.start('blockdev-mirror', { target: 'flaky', sync: 'full', 'on-target-error': 'ignore' });
+    t.like(await engine.take('ERROR'), { action: 'ignore' });
+    await engine.take('READY');
+    same(t, files.read('flaky'), model);
+    await engine.execute('job-cancel', { id: 'job' });
+    await engine.take('CANCELLED');
+    await engine.start('blockdev-mirror', { target: 'volatile', sync: 'full' });
+    t.regex((await engine.take('READY', 'COMPLETED')).error, /./);
+  },
+);
+
 test.serial('replaces swaps the node beneath a filter', async (t) => {
   const files = folder(t);
   const model = await files.chain();
