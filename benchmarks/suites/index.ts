@@ -2,6 +2,7 @@ import type { Suite } from '../model.js';
 import { bitmapSuite } from './bitmaps.js';
 import { convertSuite } from './convert.js';
 import { formatsSuite } from './formats.js';
+import { jobsSuite } from './jobs.js';
 import { luksSuite } from './luks.js';
 import { monitoringSuite } from './monitoring.js';
 import { qcow2Suite } from './qcow2.js';
@@ -14,6 +15,7 @@ export const suites: Suite[] = [
   formatsSuite,
   luksSuite,
   convertSuite,
+  jobsSuite,
   monitoringSuite,
   bitmapSuite,
   ...nbdSuites,

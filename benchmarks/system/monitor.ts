@@ -12,16 +12,29 @@ export function monitorArguments(context: Context): string[] {
   return ['--chardev', keyval(options), '--monitor', 'chardev=qmp'];
 }
 
-/** Runs one QMP command, and rejects with its error. */
-export async function execute(context: Context, command: string, args: object): Promise<void> {
+interface Message {
+  id?: string;
+  error?: { desc: string };
+  event?: string;
+  data?: { error?: string };
+}
+
+/** Runs one QMP command, and rejects with its error. With `until`, it waits for that event of the command's job. */
+export async function execute(
+  context: Context,
+  command: string,
+  args: object,
+  until?: string,
+): Promise<void> {
   const socket = connect({ path: socketIn(context), signal: context.signal });
   socket.write(JSON.stringify({ execute: 'qmp_capabilities' }));
   socket.write(JSON.stringify({ execute: command, arguments: args, id: command }));
   try {
     for await (const line of createInterface({ input: socket })) {
-      const { id, error } = JSON.parse(line) as { id?: string; error?: { desc: string } };
-      if (error !== undefined) throw new Error(`${command} failed: ${error.desc}`);
-      if (id === command) return;
+      const { id, error, event, data } = JSON.parse(line) as Message;
+      const failure = error?.desc ?? data?.error;
+      if (failure !== undefined) throw new Error(`${command} failed: ${failure}`);
+      if (until === undefined ? id === command : event === until) return;
     }
     throw new Error(`the monitor did not answer ${command}`);
   } finally {
