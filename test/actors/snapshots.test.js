@@ -1,8 +1,9 @@
 import { randomBytes } from 'node:crypto';
 import test from 'ava';
+import { readHeader } from '../../dist/engine/formats/qcow2/header.js';
 import { fuseExport, startEngine } from '../helpers/engine.js';
 import { verifyWithFio } from '../helpers/fio.js';
-import { imageFolder } from '../helpers/images.js';
+import { imageFolder, memoryFile } from '../helpers/images.js';
 import { checkWithQemu, openOnThreeThreads, qcow2Node, readWithQemu } from '../helpers/qcow2.js';
 import { KIB, MIB } from '../helpers/scratch.js';
 
@@ -92,4 +93,45 @@ test.serial('an overlay that would cut the disk short is refused', async (t) => 
   await t.throwsAsync(engine.execute('blockdev-snapshot', { node: 'disk', overlay: 'top' }), {
     message: /would cut off/,
   });
+});
+
+test.serial('the flags that a crash during one snapshot leaves do not spoil the next', async (t) => {
+  const box = imageFolder(t);
+  const image = box.path('a.qcow2');
+  await box.qemu('create -f qcow2 a.qcow2 1M');
+  await box.io('a.qcow2', 'write -P 1 0 64k');
+  // Takes COPIED off the L1 entry, and leaves it on the L2 entry.
+  box.patch('a.qcow2', (await readHeader(memoryFile(box.read('a.qcow2')))).l1Offset, [0]);
+  const engine = await startEngine(t, { blockdevs: [qcow2Node(image)] });
+  await engine.execute(...internal('a'));
+  await (await engine.open('disk')).write(0, Buffer.of(2));
+  await engine.close();
+  t.is((await readWithQemu(image, '-l', 'a'))[0], 1);
+  t.is(await checkWithQemu(image), 'clean');
+});
+
+test.serial('a transaction carries a persistent bitmap over to the overlay of a snapshot', async (t) => {
+  const box = imageFolder(t);
+  await box.qemu('create -f qcow2 a.qcow2 1M');
+  await box.qemu('bitmap --add a.qcow2 b');
+  const engine = await startEngine(t, { blockdevs: [qcow2Node(box.path('a.qcow2'))] });
+  const disk = await engine.open('disk');
+  await disk.write(0, Buffer.of(1));
+  await transact(
+    engine,
+    external('disk', 'top', box),
+    ['block-dirty-bitmap-add', { node: 'top', name: 'b', persistent: true }],
+    ['block-dirty-bitmap-merge', { node: 'top', target: 'b', bitmaps: [{ node: 'disk', name: 'b' }] }],
+    ['block-dirty-bitmap-disable', { node: 'disk', name: 'b' }],
+  );
+  await disk.write(MIB - 1, Buffer.of(1));
+  await engine.close();
+  const again = await startEngine(t, { blockdevs: [qcow2Node(box.path('top.qcow2'))] });
+  const bitmaps = (await again.execute('query-named-block-nodes')).flatMap(
+    (node) => node['dirty-bitmaps'] ?? [],
+  );
+  t.like(bitmaps, [
+    { count: 128 * KIB, recording: true },
+    { count: 64 * KIB, recording: false },
+  ]);
 });

@@ -195,8 +195,7 @@ async function setCopiedFlags(
   const { l2SpanBytes } = image.geometry;
   for (const [index, tableOffset] of tables.pointers.entries()) {
     const [wasOurs, isNowOurs] = [tables.pointers.isCopied(index), await isOurs(tableOffset)];
-    // Nothing in a shared table is marked.
-    if (!wasOurs && !isNowOurs) continue;
+    // Even a table that is not marked may have marked entries, after a crash in the middle of this.
     for (let offset = index * l2SpanBytes; offset < (index + 1) * l2SpanBytes;) {
       const length = tables.lengthInSlice(offset, l2SpanBytes);
       const entries = await tables.read(offset, length);
