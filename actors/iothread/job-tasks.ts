@@ -1,9 +1,10 @@
+import { EngineError } from '../../config/errors.js';
 import type { Backend } from '../../engine/block/backend.js';
 import type { BlockNode } from '../../engine/block/node.js';
 import type { NodeTable } from '../../engine/block/node-table.js';
 import { type CreateOptions, type FormatName, loadCreatingTools } from '../../engine/formats/catalog.js';
 import { Backlog } from '../../engine/jobs/backlog.js';
-import { type FilterState, granuleFor, type JobFilter } from '../../engine/jobs/filter.js';
+import { type FilterState, granuleFor, JobFilter } from '../../engine/jobs/filter.js';
 import { JobSignals } from '../../engine/jobs/signals.js';
 import { type FilterGate, Worker, type WorkOrder, type WorkOutcome } from '../../engine/jobs/worker.js';
 import type { Thread } from '../../engine/thread.js';
@@ -32,7 +33,11 @@ export class JobTasks {
     order: WorkOrder,
   ): Promise<WorkOutcome> {
     const backend = backendId === undefined ? undefined : this.backend(backendId);
-    const filter = (): JobFilter => this.nodes.get(filterId).driver as JobFilter;
+    const filter = (): JobFilter => {
+      const { driver, name } = this.nodes.get(filterId);
+      if (driver instanceof JobFilter) return driver;
+      throw new EngineError('EIO', `The job's node "${name}" could not be reopened.`);
+    };
     const enter: FilterGate = (request) => backend?.run(() => request(filter())) ?? request(filter());
     return new Worker(enter, new Backlog(state.backlog), new JobSignals(state.signals), order).run();
   }

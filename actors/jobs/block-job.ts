@@ -37,6 +37,8 @@ export abstract class BlockJob extends Job {
   protected order = { ...DEFAULT_ORDER };
   protected policies: Record<Failure['operation'], ErrorPolicy> = { read: 'report', write: 'report' };
   protected isReady = false;
+  /** The first error under the policy `ignore`. What failed stayed in the backlog. */
+  protected ignored: EngineError | undefined;
   /** Run last to first by `release`. */
   protected readonly undoSteps: (() => unknown)[] = [];
   private state!: FilterState;
@@ -63,8 +65,12 @@ export abstract class BlockJob extends Job {
   }
 
   get progress(): [number, number] {
+    return this.lastProgress ?? this.presentProgress;
+  }
+
+  private get presentProgress(): [number, number] {
     const { doneBytes } = this.signals;
-    return this.lastProgress ?? [doneBytes, doneBytes + this.remainingBytes];
+    return [doneBytes, doneBytes + this.remainingBytes];
   }
 
   protected get remainingBytes(): number {
@@ -266,14 +272,8 @@ export abstract class BlockJob extends Job {
   /** Copies the rest and flushes the target. The filter must be drained and the job detached. */
   protected async copyRest(): Promise<void> {
     const outcome = await this.work({ ...this.order, goal: 'empty', slackBytes: -1, isFinal: true });
-    this.lastProgress = undefined;
-    this.lastProgress = this.progress;
+    this.lastProgress = this.presentProgress;
     if (outcome.kind === 'failed') throw EngineError.fromRecord(outcome.error);
-  }
-
-  /** Under the policy `ignore`. What failed is still in the backlog. */
-  protected ignore(_error: EngineError): Promise<void> {
-    return setTimeout(RETRY_DELAY_MS);
   }
 
   /** Should the filter be stuck in the graph, it no longer copies for anyone. */
@@ -294,7 +294,10 @@ export abstract class BlockJob extends Job {
     const action = policy === 'enospc' || policy === 'auto' ? (isFull ? 'stop' : 'report') : policy;
     this.supervisor.emit('BLOCK_JOB_ERROR', { device: this.id, operation, action });
     if (action === 'report') throw error;
-    if (action === 'ignore') return this.ignore(error);
+    if (action === 'ignore') {
+      this.ignored ??= error;
+      return setTimeout(RETRY_DELAY_MS);
+    }
     this.supervisor.log.warn({ job: this.id }, `The job is paused: ${error.message}`);
     this.ioStatus = isFull ? 'nospace' : 'failed';
     this.wantsPause = true;

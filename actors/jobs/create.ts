@@ -39,11 +39,11 @@ const NOT_FIELDS = ['driver', 'file', 'filename', 'data-file', 'extents', 'encry
 function fieldsOf(options: BlockdevCreateOptions): Record<string, unknown> {
   const entries = Object.entries({ ...options, ...('encrypt' in options && options.encrypt) })
     .filter(([key]) => !NOT_FIELDS.includes(key))
-    .map(([key, value]) => [
+    .map(([key, value]): [string, unknown] => [
       FIELDS[key] ?? key.replace(/-(.)/g, (_, letter: string) => letter.toUpperCase()),
       value,
     ]);
-  const fields = Object.fromEntries(entries) as Record<string, unknown>;
+  const fields = Object.fromEntries(entries);
   if (options.driver === 'qcow2') fields.version = options.version === 'v2' ? 2 : 3;
   if (options.driver === 'vdi') fields.static = options.preallocation === 'metadata';
   return fields;

@@ -21,7 +21,6 @@ import {
 export class StreamJob extends BlockJob {
   /** The lowest image that goes. What lies beneath it may change while the job runs. */
   private bottom!: Node;
-  private ignored: EngineError | undefined;
 
   constructor(
     supervisor: Supervisor,
@@ -64,16 +63,11 @@ export class StreamJob extends BlockJob {
     await this.insertFilter({ driver: 'stream_top' }, state);
   }
 
+  /** It goes on past an error that it ignores, and in the end leaves the chain as it is. */
   protected async run(): Promise<void> {
     do await this.workUntil('pass');
     while (!this.isCancelled && this.ignored === undefined && this.backlog.bytes > 0);
     if (this.ignored !== undefined) throw this.ignored;
-  }
-
-  /** It goes on past the failure, and in the end leaves the chain as it is. */
-  protected override ignore(error: EngineError): Promise<void> {
-    this.ignored ??= error;
-    return super.ignore(error);
   }
 
   private findBase(): Node | undefined {

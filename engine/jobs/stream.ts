@@ -34,7 +34,7 @@ class StreamFilter extends JobFilter {
     const pacer = new Pacer();
     const dataBytes = await this.lock.hold('exclusive', start, end - start, async () => {
       let bytes = 0;
-      for (let offset = start; offset < end; await pacer.pause()) {
+      for (let offset = start; offset < end;) {
         const extent = await this.child.blockStatus(offset, end - offset);
         const length = this.isLight(extent) ? extent.length : Math.min(extent.length, CHUNK_BYTES);
         // The image would drop a request to zero part of a cluster that reads as zeroes for now.
@@ -43,6 +43,7 @@ class StreamFilter extends JobFilter {
           : [offset, offset + length];
         if (this.isMissing(extent)) bytes += await this.copy(...range);
         offset += length;
+        await pacer.pause();
       }
       return bytes;
     });

@@ -8,6 +8,7 @@ import type { JobSignals } from './signals.js';
 
 /** The largest step over holes. */
 const LIGHT_CHUNK_BYTES = 64 * 1024 * 1024;
+const FLUSH_INTERVAL_BYTES = 32 * 1024 * 1024;
 /** How often a job that waits looks at its signals and its backlog. */
 const POLL_MS = 25;
 /** Under a speed limit, a request moves this many seconds' worth. */
@@ -39,6 +40,8 @@ export class Worker {
   private readonly pacer = new Pacer();
   /** The last extent that was asked for. It only sizes the requests, so it may be out of date. */
   private known = { start: 0, end: 0, isLight: false };
+  private unflushedBytes = 0;
+  private isFlushing = false;
   private limit = { speed: 0, dueMs: 0 };
 
   constructor(
@@ -54,7 +57,7 @@ export class Worker {
       await this.survey();
       await this.makePasses();
       if (this.isStopped) return { kind: 'stopped' };
-      await this.enter((filter) => filter.target.flush().catch(TargetError.rethrow));
+      await this.flush();
       return { kind: 'reached' };
     } catch (error) {
       const operation = error instanceof TargetError ? 'write' : 'read';
@@ -104,7 +107,7 @@ export class Worker {
         if (this.isStopped) return;
         const end = await this.chunkEnd(start);
         signals.cursor = end;
-        const working = this.enter((filter) => filter.work(start, end));
+        const working = this.work(start, end);
         // What a request costs is known only afterwards, so under a limit they go one at a time.
         if (this.limit.speed > 0) this.charge(await working);
         else await add(working);
@@ -112,6 +115,21 @@ export class Worker {
       }
       signals.cursor = 0;
     });
+  }
+
+  /** Flushes now and then, so that the target's disk works beside the copy and not only after it. */
+  private async work(start: number, end: number): Promise<number> {
+    const bytes = await this.enter((filter) => filter.work(start, end));
+    this.unflushedBytes += bytes;
+    if (this.unflushedBytes >= FLUSH_INTERVAL_BYTES && !this.isFlushing) await this.flush();
+    return bytes;
+  }
+
+  private async flush(): Promise<void> {
+    this.isFlushing = true;
+    this.unflushedBytes = 0;
+    await this.enter((filter) => filter.target.flush().catch(TargetError.rethrow));
+    this.isFlushing = false;
   }
 
   private async chunkEnd(start: number): Promise<number> {
