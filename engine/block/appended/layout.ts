@@ -17,6 +17,8 @@ export function dataAt(hostOffset: number): Place {
 /** Where an image's tables lie, and whether what they say can be so. */
 export class BlockLayout {
   readonly blockCount: number;
+  /** A lone table may list blocks past the end of the disk, as when a VHD's geometry falls short of its size. */
+  readonly listedCount: number;
   readonly tableBytes: number;
   readonly tableCount: number;
   readonly directory: DirectorySpec | undefined;
@@ -43,6 +45,8 @@ export class BlockLayout {
   ) {
     const { root, entryCount, entryBytes } = spec.table;
     this.blockCount = Math.ceil(spec.size / spec.blockBytes);
+    const isPlain = typeof root === 'number' && spec.table.entryOf === undefined;
+    this.listedCount = isPlain ? entryCount : this.blockCount;
     this.tableBytes = entryCount * entryBytes;
     this.directory = typeof root === 'number' ? undefined : root;
     this.tableCount = this.directory?.entryCount ?? 1;
@@ -98,7 +102,7 @@ export class BlockLayout {
     const guestOffset = block * blockBytes;
     if (place === undefined || (place.kind === Kind.data && place.hostOffset % SECTOR_BYTES !== 0))
       return `the table entry for offset ${guestOffset} is not valid`;
-    const length = place.kind === Kind.data ? Math.min(blockBytes, size - guestOffset) : 1;
+    const length = place.kind === Kind.data ? Math.max(1, Math.min(blockBytes, size - guestOffset)) : 1;
     return this.problemAt(place.hostOffset, length, () => `the data for offset ${guestOffset}`) ?? place;
   }
 

@@ -68,7 +68,7 @@ export class Survey {
   private async checkBlocks(): Promise<void> {
     const { layout } = this;
     const { entryCount, entryBytes } = layout.spec.table;
-    for (let block = 0; block < layout.blockCount;) {
+    for (let block = 0; block < layout.listedCount;) {
       const table = layout.tableOf(block);
       const offset = layout.tableOffset(table, 0);
       if (offset === 0 || layout.tableProblem(table, 0) !== undefined) {
@@ -82,7 +82,7 @@ export class Survey {
         block += bytes.length / entryBytes;
         continue;
       }
-      for (; block < layout.blockCount; block++) {
+      for (; block < layout.listedCount; block++) {
         const at = (layout.entryOf(block) - first) * entryBytes;
         if (at >= bytes.length) break;
         const place = layout.placeOf(block, bytes, at);

@@ -14,7 +14,7 @@ async function walk(
   header: Header,
   visit: (block: number, slot: number) => void,
 ): Promise<void> {
-  const blockCount = Math.ceil(header.size / header.blockBytes);
+  const { blockCount } = header;
   for (let first = 0; first < blockCount; first += PIECE_ENTRIES) {
     const count = Math.min(PIECE_ENTRIES, blockCount - first);
     const bytes = await file.read(header.tableOffset + first * ENTRY_BYTES, count * ENTRY_BYTES);

@@ -9,6 +9,7 @@ import { MIB } from '../../../helpers/scratch.js';
 
 const Field = {
   type: 76,
+  size: 368,
   blockBytes: 376,
   blockCount: 384,
   allocated: 388,
@@ -101,6 +102,18 @@ test.serial("VirtualBox's snapshots find their parents by UUID, and take writes"
   await t.throwsAsync(opener.read(top, { backing }), { message: /Another.vdi is not the parent/ });
   rmSync(files.path('Snapshots/moved.vdi'));
   await t.throwsAsync(opener.read(top), { code: 'ENOENT', message: /"\{[-0-9a-f]{36}\}".*no \.vdi file/ });
+});
+
+test.serial('a block that the table lists past the end of the disk keeps its room', async (t) => {
+  const files = imageFolder(t);
+  await filled(files, IMAGE, { 3: 4 });
+  await files.io(IMAGE, 'write -P 1 0 1M');
+  const setSize = (mebibytes) => files.patch(IMAGE, Field.size + 2, [mebibytes << 4]);
+  setSize(3);
+  const opener = await imageOpener(t, files, 'vdi');
+  await opener.use(IMAGE, {}, (disk) => disk.write(MIB, blocksOf(2)));
+  setSize(4);
+  t.true((await opener.read(IMAGE)).equals(blocksOf(1, 2, 0, 4)));
 });
 
 test.serial('a damaged image is refused with the cause, and is left as it was', async (t) => {
