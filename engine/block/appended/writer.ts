@@ -49,7 +49,13 @@ export class AppendingWriter implements FormatWriter {
     this.file = tables.layout.file;
     this.blockBytes = tables.layout.spec.blockBytes;
     this.space = new FileSpace(target.node);
-    this.begin = spec.begin?.bind(spec);
+    if (spec.begin) {
+      this.begin = async () => {
+        await spec.begin!();
+        // It may have added to the file, as when a lost footer is put back.
+        this.space.soil(target.node.size);
+      };
+    }
     if (spec.compressed) this.storeCompressed = (offset, stored) => this.appendCompressed(offset, stored);
   }
 

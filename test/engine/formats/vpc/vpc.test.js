@@ -180,6 +180,14 @@ test.serial(
   },
 );
 
+test.serial('a footer that was put back does not show in a new block', async (t) => {
+  const files = imageFolder(t);
+  files.file(IMAGE, Buffer.concat([(await blankImage(files)).subarray(0, -512), Buffer.alloc(MIB)]));
+  const opener = await imageOpener(t, files, 'vpc');
+  await opener.use(IMAGE, {}, (disk) => disk.write(0, Buffer.from([1])));
+  t.true((await opener.read(IMAGE)).equals(Buffer.alloc(6 * MIB).fill(1, 0, 1)));
+});
+
 test.serial('a damaged image is refused with the cause, and is left as it was', async (t) => {
   const files = imageFolder(t);
   await blankImage(files);
