@@ -91,7 +91,9 @@ export class AppendingWriter implements FormatWriter {
     const { node } = this.target;
     const mapping = await tables.map(offset, length);
     if (mapping.kind === Kind.writableData) {
-      const inFile = Math.min(mapping.length, node.size - mapping.hostOffset);
+      // The last block may be stored short, with metadata straight after it.
+      const inDisk = Math.min(mapping.length, tables.layout.spec.size - offset);
+      const inFile = Math.min(inDisk, node.size - mapping.hostOffset);
       if (mode === 'discard') await node.discard(mapping.hostOffset, inFile);
       else await node.writeZeroes(mapping.hostOffset, inFile, { mayUnmap: mode === 'unmap' });
       return mapping.length;

@@ -188,6 +188,19 @@ test.serial('a footer that was put back does not show in a new block', async (t)
   t.true((await opener.read(IMAGE)).equals(Buffer.alloc(6 * MIB).fill(1, 0, 1)));
 });
 
+test.serial('zeroing a last block that is stored short spares what follows it', async (t) => {
+  const files = imageFolder(t);
+  await files.qemu(`create -f vpc -o force_size=on ${IMAGE} 3M`);
+  await files.io(IMAGE, 'write -P 1 2M 1M');
+  const whole = files.read(IMAGE);
+  const footer = whole.subarray(-512);
+  files.file(IMAGE, Buffer.concat([whole.subarray(0, -512 - MIB), footer]));
+  const opener = await imageOpener(t, files, 'vpc');
+  await opener.use(IMAGE, {}, (disk) => disk.writeZeroes(BLOCK, MIB));
+  t.deepEqual(files.read(IMAGE).subarray(-512), footer);
+  t.true((await opener.read(IMAGE)).equals(Buffer.alloc(3 * MIB)));
+});
+
 test.serial('a damaged image is refused with the cause, and is left as it was', async (t) => {
   const files = imageFolder(t);
   await blankImage(files);
