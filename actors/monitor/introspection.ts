@@ -1,5 +1,5 @@
 // The answer to `query-qmp-schema`. As in QEMU, types have numbers for names, which mean nothing.
-import { z } from 'zod';
+import * as z from 'zod';
 import { choicesOf, isRequired, type Schema, shapeOf, unwrap, variantsOf } from '../../config/introspect.js';
 import { type CommandGroup, noArguments } from '../../config/schemas/commands/define.js';
 
@@ -69,7 +69,8 @@ class TypeTable {
       return this.add({ 'meta-type': 'array', 'element-type': element }, `[${element}]`);
     }
     const isChoice =
-      core instanceof z.ZodEnum || (core instanceof z.ZodLiteral && typeof core.value === 'string');
+      core instanceof z.ZodEnum ||
+      (core instanceof z.ZodLiteral && [...core.values].every((value) => typeof value === 'string'));
     if (!isChoice && !(core instanceof z.ZodObject || core instanceof z.ZodUnion)) {
       const name = builtinOf(core);
       return this.add({ 'meta-type': 'builtin', 'json-type': JSON_TYPES[name] }, name);
