@@ -62,6 +62,9 @@ export class GraphNode implements NodeUser {
 
   /** Claims of its children what its driver and its users need. */
   async claimChildren(): Promise<void> {
+    if (new Set(this.children.values()).size < this.children.size) {
+      throw new EngineError('EINVAL', `Node "${this.name}" names one node as two of its children.`);
+    }
     for (const [role, child] of this.children) await child.claim(this, this.accessTo(role));
   }
 

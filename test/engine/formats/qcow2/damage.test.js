@@ -235,3 +235,11 @@ test.serial('any damage to the header and tables gives data or a proper error', 
   });
   await fc.assert(property, { seed: 1, numRuns: 600 });
 });
+
+test.serial('an image cannot be its own backing node', async (t) => {
+  const blockdev = qcow2Node((await setUp(t)).image, { backing: 'file' });
+  blockdev.file['node-name'] = 'file';
+  await t.throwsAsync(startEngine(t, { blockdevs: [blockdev] }), {
+    message: /one node as two of its children/,
+  });
+});
