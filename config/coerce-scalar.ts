@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { quote, type Input, type ScalarInput } from './input.js';
 import { choicesOf, type Hints, type Schema, type Unwrapped } from './introspect.js';
 import type { Place } from './place.js';

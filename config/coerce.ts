@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { choiceError, coerceScalar, describeIssue, isNull, mismatchError } from './coerce-scalar.js';
 import { EngineError } from './errors.js';
 import { expandDottedKeys, quote, type Input, type MapInput } from './input.js';

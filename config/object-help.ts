@@ -1,5 +1,5 @@
 // The types of object and their properties, for `--object help` and `qom-list-properties`.
-import { z } from 'zod';
+import * as z from 'zod';
 import { type Schema, shapeOf, unwrap, variantsOf } from './introspect.js';
 import { objectOptions } from './schemas/object.js';
 

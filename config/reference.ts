@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { choicesOf, isRequired, shapeOf, unwrap, variantsOf, type Schema } from './introspect.js';
 import { blockdevOptions } from './schemas/blockdev.js';
 import { chardevOptions, monitorOptions } from './schemas/chardev.js';

@@ -6,7 +6,7 @@ import { keyval } from '../system/options.js';
 import type { Program } from '../system/server.js';
 import { blockdevArguments, serveOverFuse } from './fuse-export.js';
 
-export const mainScript = fileURLToPath(new URL('../../cli/main.js', import.meta.url));
+export const mainScript = fileURLToPath(new URL('../../bin/engine.js', import.meta.url));
 const uringSwitch = '/sys/module/fuse/parameters/enable_uring';
 
 export function engineProgram(flags: string[], disk: Disk, { settings }: Context): Program {

@@ -1,6 +1,6 @@
 import { rm, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { z } from 'zod';
+import * as z from 'zod';
 import type { Context, Disk, Endpoint, Timing } from '../model.js';
 import { run } from '../system/child.js';
 

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { byteSize, filePath } from './values.js';
 
 const state = z.int().min(0).max(0x7fffffff);

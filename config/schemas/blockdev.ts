@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { blkdebugShape } from './blkdebug.js';
 import { nbdDriverFields } from './nbd.js';
 import { secretReference } from './object.js';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { byteSize, filePath, identifier } from './values.js';
 
 const id = identifier.meta({ defines: ['chardev'] }).describe('The name that a monitor refers to');

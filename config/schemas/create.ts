@@ -1,5 +1,5 @@
 // The options of blockdev-create. The formats check the values.
-import { z } from 'zod';
+import * as z from 'zod';
 import { blockdevOptions } from './blockdev.js';
 import { byteSize, filePath } from './values.js';
 

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { blockdevOptions, fileOptions, partitionOptions } from './blockdev.js';
 import { chardevOptions, monitorOptions } from './chardev.js';
 import { fuseExportOptions, nbdExportOptions } from './export.js';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { nbdExportFields } from './nbd.js';
 import { filePath, identifier, nodeReference, onOffAuto } from './values.js';
 

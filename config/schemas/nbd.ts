@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { bitmapName, bitmapReference } from './bitmaps.js';
 import { socketAddress } from './socket.js';
 import { authorizationReference, credentialsReference } from './tls.js';

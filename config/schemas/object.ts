@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { throttleGroupOptions } from './throttle.js';
 import { tlsObjects } from './tls.js';
 import { filePath, identifier } from './values.js';

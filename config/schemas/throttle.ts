@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { identifier } from './values.js';
 
 export const MAX_THROTTLE_VALUE = 1e15;

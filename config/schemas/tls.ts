@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { filePath, identifier } from './values.js';
 
 export const credentialsReference = z.string().meta({ refers: 'tls-creds' });

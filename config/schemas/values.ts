@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 
 // Schemas describe QMP's JSON types. `text` tells the readers of YAML and key=value how a string becomes one.
 // `Hints` in ../introspect.ts lists what else `meta()` can declare.

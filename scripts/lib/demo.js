@@ -18,8 +18,8 @@ demo/disk.qcow2 is now served as demo/disk.raw. In another terminal, try:
 
   head -n 1 demo/disk.raw
   dd if=/dev/urandom of=demo/disk.raw bs=1M seek=1 count=64 conv=notrunc,fsync
-  node dist/cli/main.js img info -U demo/disk.qcow2
-  node dist/cli/main.js doctor
+  node dist/bin/engine.js img info -U demo/disk.qcow2
+  node dist/bin/engine.js doctor
 
 The configuration is config/exports.yaml. Press Ctrl-C to flush, unmount and stop.
 `;
@@ -29,9 +29,9 @@ const NBD_URI = "'nbd+unix:///demo?socket=demo/nbd.sock'";
 const NBD_SUGGESTIONS = `
 demo/disk.qcow2 is now served over NBD, on the socket demo/nbd.sock. In another terminal, try:
 
-  node dist/cli/main.js nbd-list ${NBD_URI}
+  node dist/bin/engine.js nbd-list ${NBD_URI}
   nbdcopy ${NBD_URI} - | head -n 1
-  node dist/cli/main.js doctor
+  node dist/bin/engine.js doctor
 
 Press Ctrl-C to flush and stop.
 `;

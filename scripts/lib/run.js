@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
 export const root = fileURLToPath(new URL('../..', import.meta.url));
-export const engineCommand = join(root, 'dist/cli/main.js');
+export const engineCommand = join(root, 'dist/bin/engine.js');
 
 // Debian keeps mkfs and losetup out of an ordinary user's PATH.
 process.env.PATH = [join(root, 'node_modules/.bin'), process.env.PATH, '/usr/sbin', '/sbin'].join(':');

@@ -8,7 +8,7 @@ import { promisify } from 'node:util';
 import test from 'ava';
 import { mountTable } from '../../dist/benchmarks/system/mounts.js';
 
-const mainScript = fileURLToPath(new URL('../../dist/cli/main.js', import.meta.url));
+const mainScript = fileURLToPath(new URL('../../dist/bin/engine.js', import.meta.url));
 const timeoutMs = 120_000;
 const tinyRun = ['--quick', '--size', '8M', '--convert-size', '8M', '--seconds', '0.2', '--warmup', '0.1'];
 const testWithFuse = existsSync('/dev/fuse') ? test.serial : test.serial.skip;

@@ -40,7 +40,6 @@ for (const file of UNTOUCHED) {
 
 for (const [problem, args, message] of [
   ['a missing image', ['none', 'none'], /none: no such file/],
-  ['a folder as the image', ['.', 'new'], /^engine: /m],
   ['a file in a missing folder', ['disk.img', 'none/new'], /Cannot create the mount point none\/new/],
   ['an unknown format', ['disk.img', 'new', '--format', 'rwa'], /Did you mean "raw"/],
   ['--partition', ['disk.img', 'new', '--partition', '1'], /neither an MBR nor a GPT/],

@@ -1,7 +1,7 @@
 import { existsSync, readFileSync } from 'node:fs';
 import test from 'ava';
 import { parse } from 'yaml';
-import { z } from 'zod';
+import * as z from 'zod';
 import { CLI } from '../helpers/engine.js';
 import { attempt, eventually, launch, python, run } from '../helpers/process.js';
 import { ENGINE, Monitor, startMonitored } from '../helpers/qmp.js';

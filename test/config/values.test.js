@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import test from 'ava';
 import fc from 'fast-check';
-import { z } from 'zod';
+import * as z from 'zod';
 import { Coercer } from '../../dist/config/coerce.js';
 import { readKeyval } from '../../dist/config/keyval.js';
 import { loadConfig } from '../../dist/config/load.js';

@@ -7,7 +7,7 @@ import { spawnEngine } from '../../dist/index.js';
 import { eventually, launch } from './process.js';
 import { scratch } from './scratch.js';
 
-export const CLI = fileURLToPath(new URL('../../dist/cli/main.js', import.meta.url));
+export const CLI = fileURLToPath(new URL('../../dist/bin/engine.js', import.meta.url));
 export const LIBRARY_URL = new URL('../../dist/index.js', import.meta.url).href;
 
 /** An engine in this process, closed when the test ends. `engine.logged` gathers its log messages. */

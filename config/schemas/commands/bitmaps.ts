@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { bitmapName, bitmapOfNode, bitmapReference } from '../bitmaps.js';
 import type { CommandGroup } from './define.js';
 

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { ringSize, socketBehaviour } from '../chardev.js';
 import { legacySocketAddress } from '../socket.js';
 import { filePath, identifier } from '../values.js';

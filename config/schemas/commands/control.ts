@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { type CommandGroup, noArguments } from './define.js';
 
 const versionInfo = z.object({

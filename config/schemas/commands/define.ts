@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 
 /** A QMP command's interface. Its types, its checks and its entry in `query-qmp-schema` all come from this. */
 export interface CommandSchema {

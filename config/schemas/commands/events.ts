@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { jobEvents } from './job-events.js';
 
 /** The data of each QMP event. `Supervisor.emit` sends one to the monitors and to the embedding program. */

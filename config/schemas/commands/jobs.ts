@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { cbwErrorPolicy, minClusterSize } from '../blockdev.js';
 import { createOptions } from '../create.js';
 import { byteSize, filePath, identifier } from '../values.js';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { byteSize } from '../values.js';
 import { type CommandGroup, noArguments } from './define.js';
 

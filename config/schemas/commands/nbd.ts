@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { nbdExportFields, nbdServerOptions } from '../nbd.js';
 import { legacySocketAddress } from '../socket.js';
 import { type CommandGroup, noArguments } from './define.js';

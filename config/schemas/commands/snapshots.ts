@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { identifier } from '../values.js';
 import type { CommandGroup } from './define.js';
 

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { bitmapActions } from './bitmaps.js';
 import { type CommandGroup, noArguments } from './define.js';
 import { snapshotActions } from './snapshots.js';

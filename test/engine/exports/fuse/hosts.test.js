@@ -40,7 +40,7 @@ async function startAsUser(t, { files, image, mountpoint, config }, { limits = '
     ...asNobody,
     ...(options.wrapper ?? []),
   ];
-  const cli = join(project, 'dist/cli/main.js');
+  const cli = join(project, 'dist/bin/engine.js');
   const daemon = await startDaemon(t, { ...config, pidfile: files.path('engine.pid') }, { wrapper, cli });
   return { daemon, inside: ['-t', daemon.pid, '-m', ...asNobody] };
 }
