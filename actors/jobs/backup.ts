@@ -11,7 +11,7 @@ import type { Planner, Transaction } from '../transaction/action.js';
 import { BlockJob, jobTasksOn } from './block-job.js';
 import { backingOf } from './chain.js';
 import { JobGroup } from './job.js';
-import { checkTarget, openTarget } from './target.js';
+import { checkTarget, keepZeroes, openTarget } from './target.js';
 
 type Arguments = JobArguments<'blockdev-backup'> | JobArguments<'drive-backup'>;
 type BitmapMode = NonNullable<Arguments['bitmap-mode']>;
@@ -115,6 +115,7 @@ export class BackupJob extends BlockJob {
     const target = (this.target = await this.provideTarget());
     checkTarget(source, target, true);
     this.hold(target);
+    if (args.sync !== 'full') this.undoSteps.push(await keepZeroes(this.supervisor, target));
     const tasks = jobTasksOn(source.home);
     if (args.compress && !(await tasks.call('canCompress', target.spec.id))) {
       throw new EngineError(

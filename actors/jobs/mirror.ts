@@ -9,7 +9,7 @@ import type { Node } from '../nodes.js';
 import type { Supervisor } from '../supervisor.js';
 import { BlockJob, jobTasksOn } from './block-job.js';
 import { backingOf, chainOf, imageOf } from './chain.js';
-import { checkTarget, openTarget, takesBacking } from './target.js';
+import { checkTarget, keepZeroes, lacksBacking, openTarget } from './target.js';
 
 const Granularity = { least: 512, most: 64 * 1024 * 1024, largestUsed: 2 * 1024 * 1024 } as const;
 
@@ -60,6 +60,8 @@ type Arguments = JobArguments<'blockdev-mirror'> | JobArguments<'drive-mirror'>;
 export class MirrorJob extends ConvergingJob {
   private target!: Node;
   private replaced!: Node;
+  /** The target gets a partial copy, and was opened without a backing node. */
+  private isBare = false;
 
   constructor(
     supervisor: Supervisor,
@@ -98,10 +100,12 @@ export class MirrorJob extends ConvergingJob {
     const granuleBytes = await jobTasksOn(source.home).call('granuleBytes', target.spec.id, granularity);
     const backlog = Backlog.create(source.size, granuleBytes);
     if (sync === 'full') backlog.add(0, source.size);
+    this.isBare = sync !== 'full' && lacksBacking(target);
+    if (this.isBare) this.undoSteps.push(await keepZeroes(this.supervisor, target));
     const state = createFilterState(backlog, {
       baseDepth: sync === 'top' ? 1 : undefined,
       keepsSpace: 'unmap' in args && !args.unmap,
-      needsWholeGranules: sync !== 'full' && backingOf(target) === undefined,
+      needsWholeGranules: this.isBare,
     });
     await this.insertFilter({ driver: 'mirror_top', target: target.name }, state, sync === 'top');
     this.setCopyMode(args['copy-mode']);
@@ -118,11 +122,10 @@ export class MirrorJob extends ConvergingJob {
     await this.removeFilter({ ...change, nodes } satisfies GraphChange);
   }
 
-  /** A partial copy that was opened without a backing node reads the rest from the source's chain. */
+  /** A bare target reads the rest from the source's chain. */
   private missingBacking(): Node | undefined {
-    const { target, source, args } = this;
-    if (args.sync === 'full' || backingOf(target) !== undefined || !takesBacking(imageOf(target)))
-      return undefined;
+    const { source, args } = this;
+    if (!this.isBare) return undefined;
     return args.sync === 'top' ? backingOf(source) : imageOf(source);
   }
 

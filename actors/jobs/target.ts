@@ -7,13 +7,14 @@ import { isNbdUri } from '../../config/nbd-uri.js';
 import { type CreateOptions, type FormatName, loadCreatingTools } from '../../engine/formats/catalog.js';
 import { Attachment } from '../attachment.js';
 import { childrenFirst } from '../graph/order.js';
+import { reconfigure } from '../graph/reconfigure.js';
 import { formatOf, hostPathOf, openHostFile } from '../images/chain.js';
 import { identityOf, TOP, withDetected } from '../images/naming.js';
 import type { Node, Nodes } from '../nodes.js';
 import { orUndo, runAll } from '../steps.js';
 import type { Supervisor } from '../supervisor.js';
 import { jobTasksOn } from './block-job.js';
-import { imageOf, linkTo } from './chain.js';
+import { backingOf, imageOf, linkTo } from './chain.js';
 
 const LABEL = 'a new image';
 const FORMATS_WITH_BACKING = ['qcow', 'qcow2', 'qed', 'vmdk'];
@@ -27,6 +28,30 @@ export interface TargetFile {
 
 export function takesBacking(image: Node): boolean {
   return image.definition.childRoles?.includes('backing') === true;
+}
+
+export function lacksBacking(target: Node): boolean {
+  return takesBacking(imageOf(target)) && backingOf(target) === undefined;
+}
+
+/**
+ * A qcow2 image without a backing node drops zeroes, and a backing file that it gets later would show through them.
+ * So the target of a partial copy gets an empty backing node. Returns the function that takes that away again.
+ */
+export async function keepZeroes(supervisor: Supervisor, target: Node): Promise<() => Promise<void>> {
+  const { nodes } = supervisor;
+  const image = imageOf(target);
+  if (image.spec.options.driver !== 'qcow2' || !lacksBacking(image)) return () => Promise.resolve();
+  const setChildren = (children: Map<string, Node>): Promise<void> =>
+    reconfigure(supervisor, { nodes: new Map([[image, { children }]]), isForJob: true });
+  const before = image.children;
+  const options = { driver: 'null-co', size: 0, 'read-only': true } as const;
+  const empty = await nodes.add(options, { home: image.home, standalone: false });
+  await setChildren(new Map([...before, ['backing', empty]])).finally(() => nodes.collect(empty));
+  return async () => {
+    if (nodes.find(image.name) === image && image.children.get('backing') === empty)
+      await setChildren(before);
+  };
 }
 
 /** `mayBeOverlay`: the target may have the source as its backing node. */

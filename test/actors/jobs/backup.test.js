@@ -94,6 +94,22 @@ test.serial('with bitmap-mode always, a second backup finishes what a cancelled 
   same(t, await files.contents('backup.qcow2'), model);
 });
 
+test.serial('an incremental backup keeps its zeroes when it gets a backing file afterwards', async (t) => {
+  const { files, engine, writers, model } = await setUp(t);
+  files.file('full.raw', model);
+  await engine.execute('block-dirty-bitmap-add', { node: 'disk', name: 'changes' });
+  await writers.disks[0].writeZeroes(MIB, 2 * MIB);
+  await engine.start('drive-backup', {
+    sync: 'incremental',
+    bitmap: 'changes',
+    target: files.path('next.qcow2'),
+  });
+  await engine.succeeds();
+  t.true(files.read('next.qcow2').length < MIB);
+  await files.qemu('rebase -u -b full.raw -F raw next.qcow2');
+  same(t, await files.contents('next.qcow2'), model.fill(0, MIB, 3 * MIB));
+});
+
 test.serial('a backup pauses on a full target, and goes on once there is room', async (t) => {
   const { files, engine, model } = await setUp(t);
   const small = await files.smallFolder('small', MIB);
