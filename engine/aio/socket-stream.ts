@@ -6,6 +6,7 @@ import { sockets } from '../../native/socket.js';
 import type { IoBuffer } from './buffer.js';
 import type { Completion } from './completions.js';
 import type { AioContext } from './context.js';
+import type { Source } from './event-loop.js';
 import type { Stream } from './stream.js';
 import { Vectors } from './vectors.js';
 import { Interest, Watcher } from './watcher.js';
@@ -15,19 +16,30 @@ const { EAGAIN, EINTR, EPIPE } = constants.errno;
 /** `struct msghdr`. Its vectors follow it in the same buffer. */
 const Message = { vectors: 16, vectorCount: 24, size: 56 } as const;
 const MAX_VECTORS = 252;
+/** How many sockets one thread polls. Each costs a system call per turn. */
+const MAX_POLLED = 4;
+/** After this many empty polls in a row, a socket goes back to being waited for. */
+const MAX_EMPTY_POLLS = 256;
+
+let polledCount = 0;
 
 /**
  * A connected socket on the thread's ring, or on plain calls where there is no ring. It owns the descriptor.
  *
  * Node's event loop watches the socket in either case. When a socket becomes ready, Linux 6.18 signals the ring's
  * eventfd many milliseconds late, so that alone cannot be left to wake a sleeping thread.
+ *
+ * While the loop spins anyway, it polls a few busy sockets instead. With nobody waiting on a socket, each of the
+ * client's own system calls is cheaper, and the client is usually the slower side.
  */
-export class SocketStream implements Stream {
+export class SocketStream implements Stream, Source {
   private readonly watcher: Watcher;
   private interest: number = Interest.readable;
   /** Set while a receive, or a send, waits for the socket. */
   private onReadable: (() => void) | undefined;
   private onWritable: (() => void) | undefined;
+  private isPolled = false;
+  private emptyPolls = 0;
   private inFlight = 0;
   private closed = false;
   /** The descriptor is no longer this object's. */
@@ -51,9 +63,10 @@ export class SocketStream implements Stream {
         this.leave();
         resolve(outcome);
       };
-      const { ring } = this.aio;
+      this.startPolling();
+      const ring = this.isPolled ? undefined : this.aio.ring;
       ring?.receive(this.fd, buffer, done);
-      // Without a ring it always waits first, or a peer that never pauses would keep the thread to itself.
+      // A plain call always waits for a turn first, or a peer that never pauses would keep the thread to itself.
       this.onReadable = ring === undefined ? this.plainReceive(buffer, done) : this.wakeLoop;
       this.watch();
     });
@@ -73,9 +86,23 @@ export class SocketStream implements Stream {
     return Math.min(outcome, 0);
   }
 
+  poll(): boolean {
+    const receive = this.onReadable;
+    receive?.();
+    const received = receive !== this.onReadable;
+    this.emptyPolls = received ? 0 : this.emptyPolls + 1;
+    if (this.emptyPolls >= MAX_EMPTY_POLLS) this.stopPolling();
+    return received;
+  }
+
+  setAsleep(asleep: boolean): void {
+    if (asleep) this.stopPolling();
+  }
+
   close(): void {
     if (this.closed) return;
     this.closed = true;
+    this.stopPolling();
     sockets.socketShutdown(this.fd);
     this.inFlight++;
     this.leave();
@@ -85,8 +112,27 @@ export class SocketStream implements Stream {
   detach(): number {
     if (this.closed) throw new EngineError('EPIPE', 'the connection is closed');
     this.closed = this.released = true;
+    this.stopPolling();
     this.watcher.close();
     return this.fd;
+  }
+
+  private startPolling(): void {
+    const { loop } = this.aio;
+    if (this.isPolled || polledCount === MAX_POLLED || loop.budget.currentMs === 0) return;
+    loop.wake();
+    polledCount++;
+    this.isPolled = true;
+    this.emptyPolls = 0;
+    loop.add(this);
+  }
+
+  private stopPolling(): void {
+    if (!this.isPolled) return;
+    polledCount--;
+    this.isPolled = false;
+    this.aio.loop.remove(this);
+    this.watch();
   }
 
   private plainReceive(buffer: IoBuffer, done: Completion): () => void {
@@ -126,10 +172,11 @@ export class SocketStream implements Stream {
   /** A change costs system calls, so an interest stays on from one receive to the next. */
   private watch(): void {
     const wanted =
-      (this.onReadable === undefined ? Interest.none : Interest.readable) |
+      (this.onReadable === undefined || this.isPolled ? Interest.none : Interest.readable) |
       (this.onWritable === undefined ? Interest.none : Interest.writable);
     // libuv stops watching a descriptor that reports an error. The ring's operations then end by themselves.
-    if (wanted !== this.interest || this.aio.ring === undefined) this.watcher.set((this.interest = wanted));
+    const needsRearming = wanted !== Interest.none && this.onReadable !== this.wakeLoop;
+    if (wanted !== this.interest || needsRearming) this.watcher.set((this.interest = wanted));
   }
 
   // An entry that is not yet submitted names the descriptor by its number, which must not be reused meanwhile.
