@@ -62,7 +62,7 @@ async function prepareFolder(folder: string, flag: string): Promise<void> {
 
 function describeContest({ suite, workload, contenders }: Contest): string {
   const names = contenders.map(({ name }) => name).join(', ');
-  return `${suite.name}  ${workload.name.padEnd(16)}${workload.title.padEnd(46)}${names}\n`;
+  return `${suite.name}  ${workload.name.padEnd(15)} ${workload.title.padEnd(45)} ${names}\n`;
 }
 
 async function publish(report: Report, outputFolder: string): Promise<void> {

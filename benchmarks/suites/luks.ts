@@ -1,11 +1,11 @@
 import { existsSync } from 'node:fs';
-import { rename, writeFile } from 'node:fs/promises';
+import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { engineOverUring } from '../contenders/engine.js';
 import { qsdOverFuse } from '../contenders/qsd.js';
 import type { Context, Disk, Suite, Workload } from '../model.js';
 import { run } from '../system/child.js';
-import { rawDisk, warmCache, writeBack } from '../system/images.js';
+import { adopt, rawDisk, warmCache, writeBack } from '../system/images.js';
 import { keyval } from '../system/options.js';
 import type { Pattern } from '../workloads/fio.js';
 import { throughput } from '../workloads/load.js';
@@ -22,7 +22,7 @@ async function luksDisk(context: Context): Promise<Disk> {
     const secret = keyval({ 'qom-type': 'secret', id: 'key', file: keyFile });
     const flags = ['--object', secret, '-f', 'raw', '-O', 'luks', '-o', 'key-secret=key,iter-time=10'];
     await convert([...flags, (await rawDisk(context)).path, `${path}.partial`], signal);
-    await rename(`${path}.partial`, path);
+    await adopt(`${path}.partial`, path, signal);
   }
   await writeBack(path);
   await warmCache(path, signal);

@@ -1,10 +1,15 @@
 import { createCipheriv, randomBytes } from 'node:crypto';
 import { existsSync } from 'node:fs';
-import { open, rename, stat } from 'node:fs/promises';
+import { open, rename, rm, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { type Context, type Disk, MissingError } from '../model.js';
 import { run } from './child.js';
 
+/**
+ * The page cache keeps a file in pieces as large as the writes that made it. On ext4 a 4k write walks its whole piece,
+ * and with pieces of 2 MiB that costs more than all that a server does.
+ */
+const cachePieceBytes = 64 << 10;
 const chunkSizeBytes = 4 << 20;
 
 /** The path of a scratch file full of incompressible data, which is written on first use. */
@@ -13,11 +18,11 @@ export async function filledImage(name: string, sizeBytes: number, context: Cont
   if (existsSync(path)) return path;
   // A key stream is much faster than the system's random source, and no block of it repeats.
   const keyStream = createCipheriv('aes-128-ctr', randomBytes(16), randomBytes(16));
-  const zeroes = Buffer.alloc(chunkSizeBytes);
+  const zeroes = Buffer.alloc(cachePieceBytes);
   // A full disk must not leave a short image for the next measurement to find.
   const file = await open(`${path}.partial`, 'w');
   try {
-    for (let offset = 0; offset < sizeBytes; offset += chunkSizeBytes) {
+    for (let offset = 0; offset < sizeBytes; offset += cachePieceBytes) {
       context.signal.throwIfAborted();
       await file.writeFile(keyStream.update(zeroes.subarray(0, sizeBytes - offset)));
     }
@@ -26,6 +31,13 @@ export async function filledImage(name: string, sizeBytes: number, context: Cont
   }
   await rename(`${path}.partial`, path);
   return path;
+}
+
+/** Puts a file that another program wrote in place, cached like the images made here. */
+export async function adopt(from: string, to: string, signal: AbortSignal): Promise<void> {
+  await run('dd', [`if=${from}`, `of=${to}.copy`, `bs=${cachePieceBytes}`], { timeoutMs: 600_000, signal });
+  await rename(`${to}.copy`, to);
+  await rm(from);
 }
 
 /** Writes dirty pages back, so that one measurement does not pay for the one before. */

@@ -1,10 +1,10 @@
 import { createCipheriv, randomBytes } from 'node:crypto';
 import { existsSync } from 'node:fs';
-import { rename, rm, writeFile } from 'node:fs/promises';
+import { rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Context, Disk } from '../model.js';
 import { run } from './child.js';
-import { rawDisk, warmCache, writeBack } from './images.js';
+import { adopt, rawDisk, warmCache, writeBack } from './images.js';
 
 const timeoutMs = 1_800_000;
 const chunkSizeBytes = 1 << 20;
@@ -23,7 +23,7 @@ async function converted(
   if (!existsSync(path)) {
     const files = [await source(), `${path}.partial`];
     await run('qemu-img', ['convert', '-f', 'raw', ...flags, ...files], { timeoutMs, signal });
-    await rename(`${path}.partial`, path);
+    await adopt(`${path}.partial`, path, signal);
   }
   await writeBack(path);
   await warmCache(path, signal);
