@@ -33,13 +33,14 @@ registerTop(program);
 registerDoctor(program);
 registerBench(program);
 
-const words = process.argv.slice(2);
-if (words[0]?.startsWith('-') && !HELP_WORDS.includes(words[0])) words.unshift('start');
-
-if (words.some((word) => HELP_WORDS.includes(word))) {
-  const { optionHelp } = await import('./option-help.js');
-  start.addHelpText('after', `\n${optionHelp()}`);
-  program.addHelpText('after', () => `\n${start.helpInformation()}\n${optionHelp()}`);
+async function run(words: string[]): Promise<void> {
+  if (words[0]?.startsWith('-') && !HELP_WORDS.includes(words[0])) words.unshift('start');
+  if (words.some((word) => HELP_WORDS.includes(word))) {
+    const { optionHelp } = await import('./option-help.js');
+    start.addHelpText('after', `\n${optionHelp()}`);
+    program.addHelpText('after', () => `\n${start.helpInformation()}\n${optionHelp()}`);
+  }
+  await program.parseAsync(words, { from: 'user' });
 }
 
-await program.parseAsync(words, { from: 'user' }).catch(reportFailure).finally(exitSoon);
+void run(process.argv.slice(2)).catch(reportFailure).finally(exitSoon);

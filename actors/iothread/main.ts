@@ -1,5 +1,4 @@
 // The entry point of an IOThread.
-import { once } from 'node:events';
 import { parentPort } from 'node:worker_threads';
 import { expose } from 'comlink';
 import { EngineError } from '../../config/errors.js';
@@ -11,15 +10,13 @@ import { invoke, IoThreadService } from './service.js';
 // Nearly every engine needs these, and a worker that was warmed up has time to spare.
 void Promise.all([loadDriver('file'), loadDriver('raw'), exportTypes.fuse.server()]);
 
-const [setup] = (await once(parentPort!, 'message')) as [ThreadSetup];
-const service = new IoThreadService(setup);
-
-async function control(method: string, args: unknown[]): Promise<ControlResult> {
-  try {
-    return { value: await invoke(service, method, args) };
-  } catch (error) {
-    return { error: EngineError.from(error).toRecord() };
-  }
-}
-
-expose(control, setup.controlPort);
+parentPort!.once('message', (setup: ThreadSetup) => {
+  const service = new IoThreadService(setup);
+  expose(async (method: string, args: unknown[]): Promise<ControlResult> => {
+    try {
+      return { value: await invoke(service, method, args) };
+    } catch (error) {
+      return { error: EngineError.from(error).toRecord() };
+    }
+  }, setup.controlPort);
+});
