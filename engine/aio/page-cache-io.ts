@@ -9,8 +9,8 @@ const STALL_MS = 4;
 /** After a stall, writes stay off the thread this many times as long, so stalls cost it a bounded share. */
 const BACK_OFF_FACTOR = 20;
 const MAX_BACK_OFF_MS = 5000;
-/** About what it costs this thread to hand a write to another. */
-const HAND_OVER_MS = 0.006;
+/** About what it costs, over both threads, to hand a write to another. */
+const HAND_OVER_MS = 0.011;
 /** Longer writes always cost more than that. */
 const SMALL_BYTES = 16 * 1024;
 /** Even while small writes are handed over, one in this many is timed here, in case they have become cheap. */
@@ -60,7 +60,7 @@ export class PageCacheIo implements FileIo {
     const tookMs = performance.now() - startMs;
     // Capped, so that one preemption does not tip the average.
     if (isSmall)
-      this.smallWriteMs += (Math.min(tookMs, 3 * HAND_OVER_MS) - this.smallWriteMs) * SAMPLE_WEIGHT;
+      this.smallWriteMs += (Math.min(tookMs, 2 * HAND_OVER_MS) - this.smallWriteMs) * SAMPLE_WEIGHT;
     if (tookMs > STALL_MS)
       this.stalledUntilMs = startMs + Math.min(MAX_BACK_OFF_MS, tookMs * BACK_OFF_FACTOR);
     return Promise.resolve(outcome);

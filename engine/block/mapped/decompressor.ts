@@ -9,7 +9,7 @@ import { Kind, type MappedFormat } from './format.js';
 
 const MIB = 1024 * 1024;
 /** One task of the CPU pool. At least one cluster goes in. */
-const BATCH_BYTES = MIB / 2;
+const BATCH_BYTES = MIB;
 const PARALLEL_BATCHES = 4;
 const MAX_AHEAD_BYTES = 4 * MIB;
 const CACHE_BYTES = 16 * MIB;
