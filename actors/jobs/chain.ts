@@ -73,10 +73,27 @@ export interface BackingLink {
   backingFormat: string;
 }
 
+/** Like `imageOf`, but it also looks through raw nodes that show their file from its start. */
+function storedImageOf(node: Node): Node {
+  const image = imageOf(node);
+  const { options } = image.spec;
+  const file = image.children.get('file');
+  return file && options.driver === 'raw' && !options.offset ? storedImageOf(file) : image;
+}
+
+/** The file that reads as `image` does when it is opened by its name and format alone, if there is one. */
+function pathToRecord(image: Node): string | undefined {
+  const file = image.children.get('file');
+  if (file === undefined) return hostPathOf(image);
+  const host = storedImageOf(file);
+  const isPart = ['raw', 'partition'].includes(image.spec.options.driver);
+  return isPart || host.children.has('file') ? undefined : hostPathOf(host);
+}
+
 /** What an overlay must record to find `base`. */
 export function linkTo(base: Node, givenName?: string): BackingLink {
-  const image = imageOf(base);
-  const path = hostPathOf(image);
+  const image = storedImageOf(base);
+  const path = pathToRecord(image);
   const backingName = givenName ?? (path && resolvePath(path, process.cwd()));
   if (backingName === undefined) {
     throw new EngineError('EINVAL', `Node "${base.name}" has no file name that another image could record.`);
