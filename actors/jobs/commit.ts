@@ -66,6 +66,14 @@ export class CommitJob extends ConvergingJob {
       throw new EngineError('EINVAL', '"backing-file" was given, but no image lies above the top.');
     }
     overlays.forEach(checkRelinkable);
+    const longer = overlays.find((overlay) => Math.min(overlay.size, base.size) > top.size);
+    if (longer !== undefined) {
+      throw new EngineError(
+        'EINVAL',
+        `Node "${longer.name}" reads zeroes past the end of "${top.name}", and would read the data of ` +
+          `"${base.name}" there after the commit. Use block-stream, or commit "${longer.name}" too.`,
+      );
+    }
     const above = chainAbove(top, base);
     this.hold(...above, base);
     this.checkNoOtherOverlay(above);

@@ -134,3 +134,27 @@ test.serial('a cancelled commit leaves the chain as it read, and a shared base i
   await engine.close();
   same(t, await files.contents('top.qcow2'), model);
 });
+
+test.serial('a commit that would uncover the base past the end of a short image is refused', async (t) => {
+  const files = folder(t);
+  files.file('base.raw', randomBytes(4 * MIB));
+  await files.qemu('create -f qcow2 -b base.raw -F raw mid.qcow2 1M');
+  await files.qemu('create -f qcow2 -b mid.qcow2 -F qcow2 top.qcow2 6M');
+  const engine = await jobEngine(t, [files.node('disk', 'top.qcow2')]);
+  await t.throwsAsync(engine.start('block-commit', { top: 'mid.qcow2' }), { message: /reads zeroes past/ });
+});
+
+test.serial("a commit that grows its base does not uncover the base's own backing file", async (t) => {
+  const files = folder(t);
+  files.file('base.raw', randomBytes(4 * MIB));
+  await files.qemu('create -f qcow2 -b base.raw -F raw mid.qcow2 1000k');
+  await files.qemu('create -f qcow2 -b mid.qcow2 -F qcow2 top.qcow2 6M');
+  const model = await files.contents('top.qcow2');
+  const engine = await jobEngine(t, [files.node('disk', 'top.qcow2')]);
+  await engine.start('block-commit', { base: 'mid.qcow2' });
+  await engine.take('READY');
+  await engine.execute('job-complete', { id: 'job' });
+  await engine.succeeds();
+  await engine.close();
+  same(t, await files.contents('mid.qcow2'), model);
+});
