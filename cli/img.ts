@@ -1,4 +1,5 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
+import { warmUpWorkers } from '../actors/iothread/workers.js';
 import { EngineError } from '../config/errors.js';
 import { parseSize } from '../config/scalars.js';
 
@@ -25,7 +26,12 @@ export function registerImg(program: Command): void {
         throw new EngineError('ENOTSUP', `img ${name} ${flag} is not supported yet`);
       });
     }
-    return command.action(async (...args: unknown[]) => (await load())(...(args as never[])));
+    return command.action(async (...args: unknown[]) => {
+      warmUpWorkers(1);
+      await (
+        await load()
+      )(...(args as never[]));
+    });
   };
 
   describeNewImage(add('create', 'make an empty image', async () => (await import('./img/create.js')).create))

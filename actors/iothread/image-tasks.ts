@@ -18,6 +18,7 @@ import {
 } from '../../engine/formats/catalog.js';
 import { identify, readProbe } from '../../engine/formats/detect.js';
 import type { CopyOptions } from '../../engine/jobs/copy.js';
+import { EarlyFlusher } from '../../engine/jobs/early-flusher.js';
 import type { Thread } from '../../engine/thread.js';
 
 const EXTENTS_PER_CALL = 1024;
@@ -91,9 +92,11 @@ export class ImageTasks {
   ): Promise<void> {
     const { copyRange } = await import('../../engine/jobs/copy.js');
     const [source, target] = [this.nodes.get(sourceId), this.nodes.get(targetId)];
-    const onProgress = (bytes: number): void => {
+    const flusher = new EarlyFlusher(() => target.flush());
+    const onProgress = async (bytes: number): Promise<void> => {
       control.doneBytes[0]! += bytes;
       if (Atomics.load(control.stop, 0) !== 0) throw new EngineError('ECANCELED', 'The copy was stopped.');
+      await flusher.note(bytes);
     };
     const unitBytes = target.driver.clusterSizeBytes ?? options.unitBytes;
     const compress = options.compress || target.driver.needsCompressedWrites === true;

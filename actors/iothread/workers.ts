@@ -13,8 +13,8 @@ export function defaultPoolSize(): number {
 }
 
 /** Boots workers while the caller is still reading its configuration. */
-export function warmUpWorkers(): void {
-  while (spares.size < defaultPoolSize()) {
+export function warmUpWorkers(count = defaultPoolSize()): void {
+  while (spares.size < count) {
     const worker = start();
     const drop = (): boolean => spares.delete(worker);
     // Whatever went wrong will go wrong again, and be reported, in the worker that takes its place.

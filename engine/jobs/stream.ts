@@ -1,31 +1,15 @@
-import type { IoBuffer } from '../aio/buffer.js';
 import type { Extent } from '../block/driver.js';
 import { Pacer } from '../pacer.js';
 import type { Range } from './backlog.js';
-import { CHUNK_BYTES, defineJobFilter, JobFilter } from './filter.js';
+import { CHUNK_BYTES, defineJobFilter } from './filter.js';
+import { InterceptingFilter } from './intercepting-filter.js';
 
 /**
  * Copies into an image what it takes from the backing files above a base. A copy holds its range exclusively from
  * the moment it finds it missing, and clients' changes hold theirs shared, so no copy undoes a change. Unlike the
  * copy-on-read filter it leaves reads alone, so a full disk fails the job and no reader.
  */
-class StreamFilter extends JobFilter {
-  override write(offset: number, buffer: IoBuffer): Promise<void> {
-    return this.change(offset, buffer.length, () => super.write(offset, buffer));
-  }
-
-  override writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<boolean> {
-    return this.change(offset, length, () => super.writeZeroes(offset, length, mayUnmap));
-  }
-
-  override discard(offset: number, length: number): Promise<void> {
-    return this.change(offset, length, () => super.discard(offset, length));
-  }
-
-  protected override compress(offset: number, buffer: IoBuffer): Promise<void> {
-    return this.change(offset, buffer.length, () => super.compress(offset, buffer));
-  }
-
+class StreamFilter extends InterceptingFilter {
   override isLight(extent: Extent): boolean {
     return extent.zero || !this.isMissing(extent);
   }
@@ -52,7 +36,7 @@ class StreamFilter extends JobFilter {
     return dataBytes;
   }
 
-  private change<T>(offset: number, length: number, request: () => Promise<T>): Promise<T> {
+  protected change<T>(offset: number, length: number, request: () => Promise<T>): Promise<T> {
     return this.lock.hold('shared', offset, length, request);
   }
 

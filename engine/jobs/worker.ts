@@ -3,12 +3,12 @@ import { EngineError, type ErrorRecord } from '../../config/errors.js';
 import { concurrently } from '../concurrency.js';
 import { Pacer } from '../pacer.js';
 import type { Backlog } from './backlog.js';
+import { EarlyFlusher } from './early-flusher.js';
 import { CHUNK_BYTES, type JobFilter, TargetError } from './filter.js';
 import type { JobSignals } from './signals.js';
 
 /** The largest step over holes. */
 const LIGHT_CHUNK_BYTES = 64 * 1024 * 1024;
-const FLUSH_INTERVAL_BYTES = 32 * 1024 * 1024;
 /** How often a job that waits looks at its signals and its backlog. */
 const POLL_MS = 25;
 /** Under a speed limit, a request moves this many seconds' worth. */
@@ -40,8 +40,9 @@ export class Worker {
   private readonly pacer = new Pacer();
   /** The last extent that was asked for. It only sizes the requests, so it may be out of date. */
   private known = { start: 0, end: 0, isLight: false };
-  private unflushedBytes = 0;
-  private isFlushing = false;
+  private readonly flusher = new EarlyFlusher(() =>
+    this.enter((filter) => filter.target.flush().catch(TargetError.rethrow)),
+  );
   private limit = { speed: 0, dueMs: 0 };
 
   constructor(
@@ -57,7 +58,7 @@ export class Worker {
       await this.survey();
       await this.makePasses();
       if (this.isStopped) return { kind: 'stopped' };
-      await this.flush();
+      await this.flusher.flush();
       return { kind: 'reached' };
     } catch (error) {
       const operation = error instanceof TargetError ? 'write' : 'read';
@@ -117,19 +118,10 @@ export class Worker {
     });
   }
 
-  /** Flushes now and then, so that the target's disk works beside the copy and not only after it. */
   private async work(start: number, end: number): Promise<number> {
     const bytes = await this.enter((filter) => filter.work(start, end));
-    this.unflushedBytes += bytes;
-    if (this.unflushedBytes >= FLUSH_INTERVAL_BYTES && !this.isFlushing) await this.flush();
+    await this.flusher.note(bytes);
     return bytes;
-  }
-
-  private async flush(): Promise<void> {
-    this.isFlushing = true;
-    this.unflushedBytes = 0;
-    await this.enter((filter) => filter.target.flush().catch(TargetError.rethrow));
-    this.isFlushing = false;
   }
 
   private async chunkEnd(start: number): Promise<number> {

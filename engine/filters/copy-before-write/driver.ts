@@ -10,8 +10,8 @@ import {
   filterAccess,
   type FilterState,
   granuleFor,
-  JobFilter,
 } from '../../jobs/filter.js';
+import { InterceptingFilter } from '../../jobs/intercepting-filter.js';
 
 type Context = DriverContext<OptionsOf<'copy-before-write'>>;
 
@@ -25,7 +25,7 @@ export interface SnapshotState extends FilterState {
  * leaves it only once the target has it, under the exclusive lock, so a change that finds none of its granules
  * there needs no lock. Readers of the old data hold the lock shared while they read from the source.
  */
-export class CopyBeforeWrite extends JobFilter {
+export class CopyBeforeWrite extends InterceptingFilter {
   readonly readable: Backlog | undefined;
   private readonly failsClients: boolean;
   private readonly log: Context['thread']['log'];
@@ -35,22 +35,6 @@ export class CopyBeforeWrite extends JobFilter {
     this.readable = state.readable && new Backlog(state.readable);
     this.failsClients = context.options['on-cbw-error'] !== 'break-snapshot';
     this.log = context.thread.log;
-  }
-
-  override write(offset: number, buffer: IoBuffer): Promise<void> {
-    return this.change(offset, buffer.length, () => super.write(offset, buffer));
-  }
-
-  override writeZeroes(offset: number, length: number, mayUnmap: boolean): Promise<boolean> {
-    return this.change(offset, length, () => super.writeZeroes(offset, length, mayUnmap));
-  }
-
-  override discard(offset: number, length: number): Promise<void> {
-    return this.change(offset, length, () => super.discard(offset, length));
-  }
-
-  protected override compress(offset: number, buffer: IoBuffer): Promise<void> {
-    return this.change(offset, buffer.length, () => super.compress(offset, buffer));
   }
 
   work(start: number, end: number): Promise<number> {
@@ -107,7 +91,7 @@ export class CopyBeforeWrite extends JobFilter {
     });
   }
 
-  private change<T>(offset: number, length: number, request: () => Promise<T>): Promise<T> {
+  protected change<T>(offset: number, length: number, request: () => Promise<T>): Promise<T> {
     const end = offset + length;
     if (this.backlog.find(offset, end) === end || this.signals.is('broken')) return request();
     return this.save(this.backlog.widen(offset, end)).then(request);
