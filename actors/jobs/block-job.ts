@@ -235,10 +235,12 @@ export abstract class BlockJob extends Job {
     if (change === undefined) this.neutralize();
     // On paper only: the change renews all claims.
     filter.users.delete(this);
+    const removal = change ?? replacement([filter, source]);
     try {
-      await this.change(change ?? replacement([filter, source]));
+      await this.change(removal);
     } catch (error) {
-      if (filter.users.size > 0) throw error;
+      const isMade = [...removal.nodes].every(([node, { children }]) => node.children === children);
+      if (!isMade || filter.users.size > 0) throw error;
       // The change was made, and what failed was the closing of a node that it left without users.
       supervisor.log.error({ job: this.id }, EngineError.from(error).message);
     }

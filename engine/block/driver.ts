@@ -94,7 +94,7 @@ export interface Access {
   write: boolean;
   /** It caches what it read, so no other user may write. */
   exclusive: boolean;
-  /** It sees to it that its writes do not change what an overlay of the node reads. */
+  /** It sees to it that its writes do not change what the node's overlay in its own chain reads. */
   sparesOverlays?: boolean;
 }
 

@@ -93,10 +93,16 @@ export class GraphNode implements NodeUser {
   }
 
   /** An overlay that nobody reads has no objection to a writer. Whoever comes to read it is refused instead. */
-  private excludes(holder: NodeUser, held: Access, writer: Access): boolean {
-    if (!held.exclusive || !writer.write) return false;
+  private excludes(holder: NodeUser, held: Access, writer: NodeUser, wanted: Access): boolean {
+    if (!held.exclusive || !wanted.write) return false;
     const isOverlay = holder instanceof GraphNode && holder.children.get('backing') === this;
-    return !isOverlay || (writer.sparesOverlays !== true && holder.endUsers().size > 0);
+    if (!isOverlay) return true;
+    const isSpared = wanted.sparesOverlays === true && writer instanceof GraphNode && writer.liesOn(holder);
+    return !isSpared && holder.endUsers().size > 0;
+  }
+
+  private liesOn(node: GraphNode): boolean {
+    return [...this.children.values()].some((child) => child === node || child.liesOn(node));
   }
 
   private checkClaim(user: NodeUser, access: Access): void {
@@ -114,7 +120,10 @@ export class GraphNode implements NodeUser {
       );
     }
     for (const [other, held] of this.users) {
-      if (other !== user && (this.excludes(other, held, access) || this.excludes(user, access, held))) {
+      if (
+        other !== user &&
+        (this.excludes(other, held, user, access) || this.excludes(user, access, other, held))
+      ) {
         throw new EngineError(
           'EBUSY',
           `Node "${this.name}" is in use by ${other.label}, which conflicts with ${user.label}.`,

@@ -128,6 +128,9 @@ test.serial('a cancelled commit leaves the chain as it read, and a shared base i
   await engine.execute('blockdev-del', { 'node-name': 'sibling' });
   await engine.start('block-commit');
   await engine.take('READY');
+  await engine.execute('blockdev-add', blockdevs[1]);
+  await t.throwsAsync(engine.open('sibling'), { code: 'EBUSY', message: /"base" is in use/ });
+  await engine.execute('blockdev-del', { 'node-name': 'sibling' });
   await engine.execute('job-cancel', { id: 'job' });
   await engine.take('CANCELLED');
   await t.throwsAsync(engine.open('base', { writable: true }), { code: 'EROFS' });
