@@ -11,6 +11,7 @@ import { run } from './child.js';
  */
 const cachePieceBytes = 64 << 10;
 const chunkSizeBytes = 4 << 20;
+const warmingAttempts = 5;
 
 /** The path of a scratch file full of incompressible data, which is written on first use. */
 export async function filledImage(name: string, sizeBytes: number, context: Context): Promise<string> {
@@ -49,15 +50,21 @@ export async function writeBack(path: string): Promise<void> {
 /** Brings the whole file into the page cache, or rejects if it does not stay there. */
 export async function warmCache(path: string, signal: AbortSignal): Promise<void> {
   if ((await isCached(path, signal)) === true) return;
+  // Some hosts reclaim idle pages while the file is being read.
+  for (let attempt = 0; attempt < warmingAttempts; attempt++) {
+    await readThrough(path, signal);
+    if ((await isCached(path, signal)) !== false) return;
+  }
+  throw new Error('the image does not fit in the page cache; choose a smaller one');
+}
+
+async function readThrough(path: string, signal: AbortSignal): Promise<void> {
   const file = await open(path, 'r');
   try {
     const buffer = Buffer.allocUnsafe(chunkSizeBytes);
     while ((await file.read(buffer, 0, buffer.length)).bytesRead > 0) signal.throwIfAborted();
   } finally {
     await file.close();
-  }
-  if ((await isCached(path, signal)) === false) {
-    throw new Error('the image does not fit in the page cache; choose a smaller one');
   }
 }
 
