@@ -24,6 +24,7 @@ export const PEER_PACKAGES = {
   'python3-libvhdi': '/usr/share/doc/python3-libvhdi',
   'cryptsetup-bin': '/sbin/cryptsetup',
   fdisk: '/sbin/sfdisk',
+  'p7zip-full': '7z',
   bzip2: 'bzip2',
   openssl: 'openssl',
   e2fsprogs: 'mkfs.ext4',

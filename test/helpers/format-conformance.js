@@ -27,6 +27,7 @@ const CUT_COUNT = 16;
  * - `peer`: the independent judge, in place of `qemuPeer(driver)`.
  * - `kill`: also kill -9 a daemon under load. It takes seconds, so ask once for each way of writing.
  * - `powerCuts`: also cut the power. The image must be one file, and the first maker must leave it blank.
+ *   It may be `{ objects }`, with the values of the driver's object roles.
  */
 export function testConformance(rows) {
   for (const [seed, given] of rows.entries()) {
@@ -144,11 +145,11 @@ async function surviveKill(t, files, row) {
   assertSameBytes(await row.peer.read(files), contents, 'what the peer reads');
 }
 
-async function survivePowerCuts(t, files, { driver, options, peer, seed }) {
+async function survivePowerCuts(t, files, { driver, options, peer, seed, powerCuts }) {
   const { buffers, openNode } = localThread(t);
   const definition = await loadDriver(driver);
   const openOn = async (file, more) =>
-    openNode(definition, { ...options, ...more }, { file: await openNode(file) });
+    openNode(definition, { ...options, objects: powerCuts.objects, ...more }, { file: await openNode(file) });
   const random = seeded(seed);
   const history = new History(await peer.read(files));
   const file = new RecordingFile(files.read(IMAGE), random);

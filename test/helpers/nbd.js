@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 import { counted, u16, u32, u64 } from '../../dist/engine/nbd/messages.js';
 import { rawNode, startEngine, startServer } from './engine.js';
-import { python } from './process.js';
+import { python, run } from './process.js';
 import { scratch } from './scratch.js';
 
 export const unixAddress = (path) => ({ type: 'unix', path });
@@ -164,4 +164,12 @@ export class RawPeer {
       this.socket.on('readable', done).on('close', done);
     });
   }
+}
+
+/** Two fio jobs, each on a connection of its own, write and verify. */
+export function verifyOverNbd(uri, sizeBytes, options) {
+  const job = '--name=verify --ioengine=nbd --rw=randwrite --iodepth=32 --bsrange=512-256k --numjobs=2';
+  const checks = '--verify=crc32c --verify_fatal=1 --verify_state_save=0';
+  const halves = [`--size=${sizeBytes / 2}`, `--offset_increment=${sizeBytes / 2}`];
+  return run('fio', [...job.split(' '), `--uri=${uri}`, ...checks.split(' '), ...halves], options);
 }

@@ -117,7 +117,7 @@ export function makeDmg(disk, codecs, { hasXml = true } = {}) {
       16: sectors,
       200: entries.length + 1,
     });
-    return Buffer.concat([header, ...entries, struct(40, { 0: 0xffffffff })]);
+    return Buffer.concat([header, ...entries, struct(40, { 0: 0xffffffff, 8: sectors })]);
   });
   const metadata = hasXml ? propertyList(lists) : resourceFork(lists);
   const field = hasXml ? 216 : 40;

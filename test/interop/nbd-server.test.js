@@ -3,20 +3,21 @@ import { existsSync, readFileSync, statSync } from 'node:fs';
 import test from 'ava';
 import { fuseExport, iothreads, rawNode, startDaemon, startEngine } from '../helpers/engine.js';
 import { seeded } from '../helpers/model.js';
-import { freePort, nbdExport, serveOverNbd, unixAddress, unixUri, withLibnbd } from '../helpers/nbd.js';
+import {
+  freePort,
+  nbdExport,
+  serveOverNbd,
+  unixAddress,
+  unixUri,
+  verifyOverNbd,
+  withLibnbd,
+} from '../helpers/nbd.js';
 import { run } from '../helpers/process.js';
 import { flushCount, GIB, loopDevice, MIB, scratch } from '../helpers/scratch.js';
 import { withoutIoUring } from '../helpers/wrappers.js';
 
 const contents = seeded(1).bytes(4 * MIB + 512);
 const nbdinfo = async (...args) => JSON.parse(await run('nbdinfo', ['--json', ...args]));
-
-function verifyOverNbd(uri, sizeBytes) {
-  const job = '--name=verify --ioengine=nbd --rw=randwrite --iodepth=32 --bsrange=512-256k --numjobs=2';
-  const checks = '--verify=crc32c --verify_fatal=1 --verify_state_save=0';
-  const halves = [`--size=${sizeBytes / 2}`, `--offset_increment=${sizeBytes / 2}`];
-  return run('fio', [...job.split(' '), `--uri=${uri}`, ...checks.split(' '), ...halves]);
-}
 
 test.serial('nbdinfo lists each export with its description, flags, block sizes and contexts', async (t) => {
   const exports = [

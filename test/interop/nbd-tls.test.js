@@ -1,4 +1,4 @@
-import { copyFileSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { copyFileSync, cpSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import test from 'ava';
@@ -15,6 +15,7 @@ import {
   startNbdkit,
   startQemuNbd,
   unixAddress,
+  verifyOverNbd,
   withLibnbd,
 } from '../helpers/nbd.js';
 import { attempt, eventually, run } from '../helpers/process.js';
@@ -22,6 +23,7 @@ import { MIB, scratch } from '../helpers/scratch.js';
 
 const contents = seeded(5).bytes(4 * MIB);
 const ALICE = 'O=Example,CN=alice';
+const NOBODY = 65534;
 const root = mkdtempSync(join(tmpdir(), 'block-engine-tls-'));
 const at = (...names) => join(root, ...names);
 
@@ -135,6 +137,41 @@ for (const [title, { server, client, uri }] of Object.entries(kinds)) {
     });
   }
 }
+
+test.serial('fio verifies what it writes over TLS', async (t) => {
+  const { files, port } = await serveSecurely(t, [x509('server', SERVER)]);
+  // fio takes no keys in a URI. libnbd looks for them in the home folder of any user but root.
+  const uid = process.geteuid() || NOBODY;
+  cpSync(at('alice'), files.path('.pki/libnbd'), { recursive: true });
+  await run('chown', ['-R', String(uid), files.folder]);
+  const user = { uid, cwd: files.folder, env: { ...process.env, HOME: files.folder } };
+  await t.notThrowsAsync(verifyOverNbd(`nbds://localhost:${port}/disk`, contents.length, user));
+});
+
+test.serial('a revoked certificate is turned away, and a key may have a password', async (t) => {
+  await certify('guarded', 'server', '/CN=localhost', 'ca');
+  writeFileSync(at('index'), '');
+  writeFileSync(
+    at('ca.cnf'),
+    '[ca]\ndefault_ca=own\n[own]\ndatabase=index\ndefault_md=sha256\ndefault_crl_days=1\n',
+  );
+  const authority = 'ca -config ca.cnf -cert ca/ca-cert.pem -keyfile ca/ca-key.pem';
+  for (const line of [
+    `${authority} -revoke bob/client-cert.pem`,
+    `${authority} -gencrl -out guarded/ca-crl.pem`,
+    'pkey -in guarded/server-key.pem -aes256 -passout pass:sesame -out locked.pem',
+  ])
+    await run('openssl', line.split(' '), { cwd: root });
+  copyFileSync(at('locked.pem'), at('guarded', 'server-key.pem'));
+  const guarded = (data) =>
+    serveSecurely(t, [
+      { 'qom-type': 'secret', id: 'word', data },
+      x509('guarded', { ...SERVER, passwordid: 'word' }),
+    ]);
+  await t.throwsAsync(guarded('wrong'), { message: /unusable/ });
+  const { certified } = await guarded('sesame');
+  t.deepEqual([await admits(certified('alice')), await admits(certified('bob'))], [true, false]);
+});
 
 test.serial('nothing is revealed before STARTTLS, and a stalled TLS handshake times out', async (t) => {
   const server = { 'tls-creds': 'tls', 'handshake-max-seconds': 1, 'max-connections': 1 };

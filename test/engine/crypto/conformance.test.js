@@ -6,6 +6,7 @@ import {
   imageOpts,
   luksFormat,
   OBJECT,
+  PASSPHRASE,
   SECRET,
 } from '../../helpers/luks.js';
 import { seeded } from '../../helpers/model.js';
@@ -45,7 +46,7 @@ testConformance([
     'qcow2',
     'with LUKS',
     { ...byEngine(qcow2()), 'made by QEMU': (files) => createWithQemu(files, qcow2()) },
-    { kill: true },
+    { kill: true, powerCuts: { objects: { 'encrypt.key-secret': Buffer.from(PASSPHRASE) } } },
   ),
   row('qcow2', 'with LUKS, subclusters and a backing file', {
     'made by the engine'(files) {

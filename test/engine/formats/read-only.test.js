@@ -5,6 +5,7 @@ import { assertSurvivesDamage } from '../../helpers/format-damage.js';
 import { imageFolder } from '../../helpers/images.js';
 import { localThread } from '../../helpers/local-thread.js';
 import { assertSameBytes, seeded } from '../../helpers/model.js';
+import { run } from '../../helpers/process.js';
 import { openOnThreeThreads } from '../../helpers/qcow2.js';
 import { makeBochs, makeCloop, makeDmg } from '../../helpers/read-only-images.js';
 import { RecordingFile } from '../../helpers/recording-file.js';
@@ -22,7 +23,7 @@ const SAMPLES = {
   cloop: [makeCloop(DISK, 64 * KIB), makeCloop(DISK, 1536)],
   bochs: [makeBochs(DISK, 4 * KIB, 2), makeBochs(DISK, 64 * KIB, 1)],
   dmg: [
-    // QEMU 7.2 looks for its bzip2 module under a wrong name.
+    // QEMU 7.2 looks for its bzip2 module under a wrong name, so 7-Zip is the judge.
     { ...makeDmg(DISK, ['zlib', 'bzip2', 'raw']), isBeyondQemu: true },
     makeDmg(DISK, ['raw', 'zlib'], { hasXml: false }),
     makeDmg(DISK, ['zlib']),
@@ -30,11 +31,14 @@ const SAMPLES = {
 };
 
 for (const [driver, samples] of Object.entries(SAMPLES)) {
-  test.serial(`${driver} is detected, and reads as in QEMU from every thread`, async (t) => {
+  test.serial(`${driver} is detected, and reads as in QEMU or 7-Zip from every thread`, async (t) => {
     const files = imageFolder(t);
     for (const { bytes, isBeyondQemu } of samples) {
       const filename = files.file('image', bytes);
-      if (!isBeyondQemu) {
+      if (isBeyondQemu) {
+        await run('7z', ['x', '-y', '-tdmg', 'image'], { cwd: files.folder });
+        t.true(Buffer.concat([files.read('0'), files.read('1')]).equals(DISK));
+      } else {
         await files.qemu(`convert -f ${driver} image by-qemu`);
         t.true(files.read('by-qemu').equals(DISK));
       }
