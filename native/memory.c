@@ -47,7 +47,19 @@ FUNCTION(releasePages) {
   return outcome(env, madvise(POINTER(0), INTEGER(1), MADV_DONTNEED));
 }
 
+// It owns nothing, and the addresses need not be mapped.
+FUNCTION(viewAddresses) {
+  ARGUMENTS(2);
+  napi_value buffer = NULL;
+  napi_create_external_arraybuffer(env, POINTER(0), INTEGER(1), NULL, NULL, &buffer);
+  return buffer;
+}
+
+void export_mapping(napi_env env, napi_value exports);
+
 void export_memory(napi_env env, napi_value exports) {
+  export_mapping(env, exports);
+  EXPORT(viewAddresses);
   EXPORT(pageSize);
   EXPORT(addressOf);
   EXPORT(copyBytes);

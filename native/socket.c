@@ -96,6 +96,50 @@ FUNCTION(socketSend) {
   return outcome(env, sendmsg(INTEGER(0), POINTER(1), MSG_DONTWAIT | MSG_NOSIGNAL));
 }
 
+enum { MAX_PASSED_FDS = 8 };
+
+typedef union {
+  struct cmsghdr header;
+  char space[CMSG_SPACE(MAX_PASSED_FDS * sizeof(int))];
+} Ancillary;
+
+FUNCTION(socketReceiveWithFds) {
+  ARGUMENTS(3);
+  Ancillary ancillary;
+  struct iovec vector;
+  vector.iov_base = to_bytes(env, argv[1], &vector.iov_len);
+  struct msghdr message = {.msg_iov = &vector, .msg_iovlen = 1, .msg_control = &ancillary, .msg_controllen = sizeof ancillary};
+  ssize_t count = recvmsg(INTEGER(0), &message, MSG_DONTWAIT | MSG_CMSG_CLOEXEC);
+  napi_value result = outcome(env, count);
+  int *fds = BYTES(2);
+  memset(fds, -1, MAX_PASSED_FDS * sizeof(int));
+  struct cmsghdr *header = count < 0 ? NULL : CMSG_FIRSTHDR(&message);
+  if (header != NULL && header->cmsg_level == SOL_SOCKET && header->cmsg_type == SCM_RIGHTS) {
+    memcpy(fds, CMSG_DATA(header), header->cmsg_len - CMSG_LEN(0));
+  }
+  return result;
+}
+
+FUNCTION(socketSendWithFds) {
+  ARGUMENTS(3);
+  Ancillary ancillary = {0};
+  struct iovec vector;
+  vector.iov_base = to_bytes(env, argv[1], &vector.iov_len);
+  struct msghdr message = {.msg_iov = &vector, .msg_iovlen = 1};
+  size_t count = 0;
+  int *fds = to_bytes(env, argv[2], &count);
+  if (count > MAX_PASSED_FDS) return number(env, -EINVAL);
+  if (count > 0) {
+    ancillary.header.cmsg_len = CMSG_LEN(count * sizeof(int));
+    ancillary.header.cmsg_level = SOL_SOCKET;
+    ancillary.header.cmsg_type = SCM_RIGHTS;
+    memcpy(CMSG_DATA(&ancillary.header), fds, count * sizeof(int));
+    message.msg_control = &ancillary;
+    message.msg_controllen = CMSG_SPACE(count * sizeof(int));
+  }
+  return outcome(env, sendmsg(INTEGER(0), &message, MSG_DONTWAIT | MSG_NOSIGNAL));
+}
+
 FUNCTION(socketShutdown) {
   ARGUMENTS(1);
   return outcome(env, shutdown(INTEGER(0), SHUT_RDWR));
@@ -111,5 +155,7 @@ void export_socket(napi_env env, napi_value exports) {
   EXPORT(socketSetOption);
   EXPORT(socketReceive);
   EXPORT(socketSend);
+  EXPORT(socketReceiveWithFds);
+  EXPORT(socketSendWithFds);
   EXPORT(socketShutdown);
 }

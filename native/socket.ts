@@ -18,6 +18,9 @@ export const SocketOption = {
 
 export const SOCKET_TYPE_STREAM = 1;
 
+/** In one message. The kernel closes any others. */
+export const MAX_PASSED_FDS = 8;
+
 /** The addon's calls on stream sockets. `name` is a path or a numeric host. */
 interface NativeSockets {
   /** The new socket does not block. */
@@ -33,6 +36,10 @@ interface NativeSockets {
   socketReceive(fd: number, address: number, length: number): Outcome;
   /** Takes the address of a `struct msghdr`, and never waits. */
   socketSend(fd: number, message: number): Outcome;
+  /** Never waits. `fds` has `MAX_PASSED_FDS` places, which get the descriptors that came along, and then -1. */
+  socketReceiveWithFds(fd: number, bytes: Uint8Array, fds: Int32Array): Outcome;
+  /** Never waits. The descriptors go with the first byte. */
+  socketSendWithFds(fd: number, bytes: Uint8Array, fds: Int32Array): Outcome;
   /** Ends both directions, and with them every operation that waits. */
   socketShutdown(fd: number): Outcome;
 }

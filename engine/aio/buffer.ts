@@ -1,12 +1,17 @@
 import { native } from '../../native/index.js';
+import { mappings } from '../../native/mapping.js';
 
 export const PAGE_BYTES = native.pageSize();
 
 const TWO_TO_32 = 2 ** 32;
 
-/** One SharedArrayBuffer and its place in the address space. */
+/** The longest buffer in a `Mapping`, which itself may be longer than an ArrayBuffer can. */
+export const MAX_FOREIGN_BYTES = 2 ** 30;
+
+/** One SharedArrayBuffer, or a window on the address space, and its place there. */
 interface Memory {
-  readonly shared: SharedArrayBuffer;
+  readonly shared: SharedArrayBuffer | ArrayBuffer;
+  readonly isForeign: boolean;
   readonly view: DataView;
   readonly address: number;
 }
@@ -35,15 +40,29 @@ export class IoBuffer {
     return new IoBuffer(memory, (PAGE_BYTES - (memory.address % PAGE_BYTES)) % PAGE_BYTES, length);
   }
 
+  /** Bytes of a `Mapping`. For that class, and for a thread that is handed such a buffer's address. */
+  static foreign(address: number, length: number): IoBuffer {
+    if (!(length <= MAX_FOREIGN_BYTES)) throw new RangeError(`${length} bytes are too many for one buffer`);
+    const memory = windowAt(Math.floor(address / MAX_FOREIGN_BYTES));
+    return new IoBuffer(memory, address - memory.address, length);
+  }
+
   static fromRecord({ shared, start, length }: BufferRecord): IoBuffer {
     return new IoBuffer(describe(shared), start, length);
   }
 
+  /** Not for a foreign buffer. */
   toRecord(): BufferRecord {
-    return { shared: this.memory.shared, start: this.start, length: this.length };
+    if (this.isForeign) throw new TypeError('A foreign buffer has no record');
+    return { shared: this.memory.shared as SharedArrayBuffer, start: this.start, length: this.length };
   }
 
-  /** For `engine/aio/` alone. */
+  /** Another process sees these bytes and may change them at any time. What is used twice must be copied first. */
+  get isForeign(): boolean {
+    return this.memory.isForeign;
+  }
+
+  /** For `engine/aio/` alone, and for passing a foreign buffer to another thread. */
   get address(): number {
     return this.memory.address + this.start;
   }
@@ -60,6 +79,13 @@ export class IoBuffer {
       throw new RangeError(`${length} bytes at ${offset} are outside a buffer of ${this.length}`);
     }
     return new IoBuffer(this.memory, this.start + offset, length);
+  }
+
+  /** Both as one buffer, if `next` starts where this one ends. */
+  join(next: IoBuffer): IoBuffer | undefined {
+    const length = this.length + next.length;
+    const fits = next.memory === this.memory && next.start === this.start + this.length;
+    return fits && length <= MAX_FOREIGN_BYTES ? new IoBuffer(this.memory, this.start, length) : undefined;
   }
 
   /** `alignmentBytes` is a power of two. */
@@ -96,6 +122,10 @@ export class IoBuffer {
 
   // Little-endian fields of the kernel's structures, at fixed offsets that the caller knows to be inside.
 
+  getU16(offset: number): number {
+    return this.memory.view.getUint16(this.start + offset, true);
+  }
+
   getU32(offset: number): number {
     return this.memory.view.getUint32(this.start + offset, true);
   }
@@ -103,6 +133,10 @@ export class IoBuffer {
   /** Exact up to 2^53. */
   getU64(offset: number): number {
     return this.getU32(offset) + this.getU32(offset + 4) * TWO_TO_32;
+  }
+
+  setU8(offset: number, value: number): void {
+    this.memory.view.setUint8(this.start + offset, value);
   }
 
   setU16(offset: number, value: number): void {
@@ -120,5 +154,21 @@ export class IoBuffer {
 }
 
 function describe(shared: SharedArrayBuffer): Memory {
-  return { shared, view: new DataView(shared), address: native.addressOf(new Uint8Array(shared)) };
+  const address = native.addressOf(new Uint8Array(shared));
+  return { shared, isForeign: false, view: new DataView(shared), address };
+}
+
+const windows = new Map<number, Memory>();
+
+/** Each window overlaps the next by half, so that every foreign buffer lies inside one. */
+function windowAt(index: number): Memory {
+  let memory = windows.get(index);
+  if (memory === undefined) {
+    // An ArrayBuffer cannot start at address 0.
+    const address = Math.max(PAGE_BYTES, index * MAX_FOREIGN_BYTES);
+    const shared = mappings.viewAddresses(address, 2 * MAX_FOREIGN_BYTES);
+    memory = { shared, isForeign: true, view: new DataView(shared), address };
+    windows.set(index, memory);
+  }
+  return memory;
 }
