@@ -15,6 +15,8 @@ interface MemoryNews {
 /** In a message, the call's own arguments follow these. */
 const Field = { nodeId: 0, memoryId: 1, start: 2, length: 3, args: 4 } as const;
 const NO_MEMORY = 0;
+/** The buffer lies in a `Mapping`, which all threads have, and its start is an address. */
+const FOREIGN_MEMORY = -1;
 
 /**
  * Carries calls between two IOThreads. A buffer travels as a place in a block of shared memory. The block itself is
@@ -36,17 +38,16 @@ export class PeerLink {
     serve: (call: HomeCall) => Promise<Values>,
   ) {
     this.mailbox = new Mailbox(loop, setup.mailbox, peer, (operation, values) => {
-      const memoryId = values[Field.memoryId]!;
-      const buffer =
-        memoryId === NO_MEMORY
-          ? undefined
-          : this.memory(memoryId).slice(values[Field.start]!, values[Field.length]);
+      const buffer = this.buffer(values[Field.memoryId]!, values[Field.start]!, values[Field.length]!);
       return serve({ nodeId: values[Field.nodeId]!, operation, args: values.slice(Field.args), buffer });
     });
   }
 
   call({ nodeId, operation, args, buffer }: HomeCall): Promise<Values> {
     if (buffer === undefined) return this.mailbox.call(operation, [nodeId, NO_MEMORY, 0, 0, ...args]);
+    if (buffer.isForeign) {
+      return this.mailbox.call(operation, [nodeId, FOREIGN_MEMORY, buffer.address, buffer.length, ...args]);
+    }
     const { shared, start, length } = buffer.toRecord();
     return this.mailbox.call(operation, [
       nodeId,
@@ -69,6 +70,12 @@ export class PeerLink {
     this.sent.set(shared, id);
     this.forgotten.register(shared, id);
     return id;
+  }
+
+  private buffer(memoryId: number, start: number, length: number): IoBuffer | undefined {
+    if (memoryId === NO_MEMORY) return undefined;
+    if (memoryId === FOREIGN_MEMORY) return IoBuffer.foreign(start, length);
+    return this.memory(memoryId).slice(start, length);
   }
 
   private memory(wanted: number): IoBuffer {

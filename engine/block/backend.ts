@@ -50,6 +50,10 @@ export class Backend {
     return this.node.size;
   }
 
+  get isClosed(): boolean {
+    return this.closed;
+  }
+
   // Reads and writes spell out what `counted`, `run` and `change` do, to spare the hot path their closures.
 
   async read(offset: number, buffer: IoBuffer): Promise<void> {
@@ -97,7 +101,7 @@ export class Backend {
   }
 
   grow(size: number): Promise<void> {
-    return this.change(false, () => this.node.grow(size));
+    return this.change(false, () => this.node.grow(size, true));
   }
 
   reserve(offset: number, length: number): Promise<boolean> {

@@ -127,13 +127,14 @@ export class BlockNode {
     return this.driver.blockStatus(offset, length);
   }
 
+  /** Rings every thread's doorbell afterwards, so that exports can tell their clients. */
   truncate(size: number): Promise<void> {
-    return this.resize(size, () => size !== this.size);
+    return this.resize(size, () => size !== this.size, true);
   }
 
   /** Makes the node at least `size` bytes long. Unlike `truncate`, it is safe when writers race to extend it. */
-  grow(size: number): Promise<void> {
-    return this.resize(size, () => size > this.size);
+  grow(size: number, announce = false): Promise<void> {
+    return this.resize(size, () => size > this.size, announce);
   }
 
   /** Resolves to false where space cannot be set aside. */
@@ -147,7 +148,7 @@ export class BlockNode {
     return (await (this.driver.allocatedBytes?.() ?? this.children.file?.allocatedBytes())) ?? this.size;
   }
 
-  private async resize(size: number, isNeeded: () => boolean): Promise<void> {
+  private async resize(size: number, isNeeded: () => boolean, announce: boolean): Promise<void> {
     if (!Number.isSafeInteger(size) || size < 0) {
       throw new EngineError('EFBIG', `Node "${this.name}" cannot have ${size} bytes. The limit is 2^53 - 1.`);
     }
@@ -159,6 +160,7 @@ export class BlockNode {
       // What is cut off reads as zeroes if the node grows again, and a backup must then know of it.
       await this.recorded(size, Math.max(0, this.size - size), this.driver.truncate!(size));
     });
+    if (announce) this.port.wakeAll();
   }
 
   private async zero(offset: number, length: number, options: ZeroOptions): Promise<void> {
