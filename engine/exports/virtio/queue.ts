@@ -154,7 +154,7 @@ export class RequestQueue implements Source, RequestHost {
 
   private readonly onKick = (): void => {
     const outcome = native.clearEventFd(this.setup.kickFd);
-    if (outcome <= 0 && outcome !== -constants.errno.EAGAIN) this.break('its kick descriptor has failed');
+    if (outcome < 0 && outcome !== -constants.errno.EAGAIN) this.break('its kick descriptor has failed');
     else if (this.memory.isDamaged) this.break(MEMORY_LOST);
     this.loop.wake();
   };
