@@ -68,7 +68,7 @@ export class RequestQueue implements Source, RequestHost {
     this.kicks = new Watcher(setup.kickFd, this.onKick);
     this.loop.add(this);
     // An earlier device may have ended between publishing and interrupting.
-    if (setup.inflight !== undefined || this.ring.publishedIndex !== 0) setup.interrupt();
+    setup.interrupt();
   }
 
   /**

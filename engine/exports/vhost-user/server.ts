@@ -1,0 +1,115 @@
+import { performance } from 'node:perf_hooks';
+import { EngineError } from '../../../config/errors.js';
+import { native } from '../../../native/index.js';
+import { Mapping, type MappingRecord } from '../../aio/mapping.js';
+import { ringBytes } from '../../virtio/layout.js';
+import type { ExportServer, ServerContext, ServerFactory } from '../export.js';
+import { BlockDevice, type DeviceOptions } from '../virtio/device.js';
+import type { RequestQueue } from '../virtio/queue.js';
+import type { QueueSetup } from '../virtio/transport.js';
+import { inflightBytes, SharedInflightLog } from './inflight.js';
+import { findByUserAddress, type RegionRecord, RegionTable } from './memory.js';
+
+/** A guest can break its queue as often as it likes, and must not fill the log that way. */
+const WARNING_INTERVAL_MS = 10_000;
+
+/** The front end's own addresses. */
+export type RingPlaces = Record<keyof QueueSetup['rings'], number>;
+
+/** The descriptors and mappings stay the controller's, which keeps them until the queue has stopped. */
+export interface QueueRecord {
+  index: number;
+  size: number;
+  places: RingPlaces;
+  nextAvailable: number;
+  features: bigint;
+  regions: readonly RegionRecord[];
+  kickFd: number;
+  callFd: number | undefined;
+  errorFd: number | undefined;
+  inflight: { mapping: MappingRecord; offset: number } | undefined;
+}
+
+/** Runs the queues that the controller gives to this thread. */
+export class VhostUserServer implements ExportServer {
+  private readonly device: BlockDevice;
+  private readonly queues = new Map<number, RequestQueue>();
+  private readonly stopWatchingSize: () => void;
+  private onSizeNews: ((sizeBytes: number | undefined) => void) | undefined;
+  private lastWarningMs = -Infinity;
+
+  constructor(
+    private readonly context: ServerContext,
+    options: DeviceOptions,
+  ) {
+    this.device = new BlockDevice(context, options);
+    this.stopWatchingSize = this.device.onResize((sizeBytes) => this.onSizeNews?.(sizeBytes));
+  }
+
+  size(): number {
+    return this.context.backend.size;
+  }
+
+  /** Resolves once the size is another than `knownBytes`, or with nothing when the server closes. */
+  async nextSize(knownBytes: number): Promise<number | undefined> {
+    if (this.size() !== knownBytes) return this.size();
+    return new Promise((resolve) => (this.onSizeNews = resolve));
+  }
+
+  /** The guest chooses a queue's size and place, so a bad one fails the queue and not the call. */
+  startQueue(record: QueueRecord): void {
+    try {
+      this.queues.set(record.index, this.device.startQueue(this.setupFor(record)));
+    } catch (error) {
+      this.reportBroken(record, EngineError.from(error).message);
+    }
+  }
+
+  /** Resolves to the index to go on from, or to nothing if the queue never ran. */
+  async stopQueue(index: number): Promise<number | undefined> {
+    const nextAvailable = await this.queues.get(index)?.stop();
+    this.queues.delete(index);
+    return nextAvailable;
+  }
+
+  async close(): Promise<void> {
+    this.stopWatchingSize();
+    this.onSizeNews?.(undefined);
+    await Promise.all([...this.queues.keys()].map((index) => this.stopQueue(index)));
+  }
+
+  private setupFor(record: QueueRecord): QueueSetup {
+    const { size, places, regions, callFd, inflight } = record;
+    const find = (part: keyof RingPlaces): QueueSetup['rings'][typeof part] => {
+      const ring = findByUserAddress(regions, places[part], ringBytes(size)[part]);
+      if (ring === undefined) throw new EngineError('EFAULT', "a ring is outside the guest's memory");
+      return ring;
+    };
+    const area = inflight && new Mapping(inflight.mapping).slice(inflight.offset, inflightBytes(size));
+    return {
+      size,
+      rings: { descriptors: find('descriptors'), available: find('available'), used: find('used') },
+      nextAvailable: record.nextAvailable,
+      features: record.features,
+      memory: new RegionTable(regions),
+      kickFd: record.kickFd,
+      inflight: area && new SharedInflightLog(area, size),
+      interrupt: () => {
+        if (callFd !== undefined) native.signalEventFd(callFd);
+      },
+      onBroken: (reason) => {
+        this.reportBroken(record, reason);
+      },
+    };
+  }
+
+  private reportBroken({ index, errorFd }: QueueRecord, reason: string): void {
+    if (errorFd !== undefined) native.signalEventFd(errorFd);
+    if (performance.now() - this.lastWarningMs < WARNING_INTERVAL_MS) return;
+    this.lastWarningMs = performance.now();
+    this.context.log.warn({ queue: index }, `A queue has stopped until the guest resets the device: ${reason}`);
+  }
+}
+
+export const createVhostUserServer: ServerFactory<DeviceOptions> = (context, options) =>
+  new VhostUserServer(context, options);
