@@ -1,6 +1,7 @@
 import * as z from 'zod';
 import { nbdExportFields } from './nbd.js';
 import { filePath, identifier, nodeReference, onOffAuto } from './values.js';
+import { vhostUserBlkFields } from './virtio.js';
 
 const iothreadReference = z.string().meta({ refers: 'iothread' });
 
@@ -39,8 +40,19 @@ export const fuseExportOptions = z.strictObject({
 
 export const nbdExportOptions = z.strictObject({ type: z.literal('nbd'), ...common, ...nbdExportFields });
 
-export const exportOptions = z.discriminatedUnion('type', [fuseExportOptions, nbdExportOptions]);
+export const vhostUserBlkExportOptions = z.strictObject({
+  type: z.literal('vhost-user-blk'),
+  ...common,
+  ...vhostUserBlkFields,
+});
+
+export const exportOptions = z.discriminatedUnion('type', [
+  fuseExportOptions,
+  nbdExportOptions,
+  vhostUserBlkExportOptions,
+]);
 
 export type FuseExportOptions = z.infer<typeof fuseExportOptions>;
 export type NbdExportOptions = z.infer<typeof nbdExportOptions>;
+export type VhostUserBlkExportOptions = z.infer<typeof vhostUserBlkExportOptions>;
 export type ExportOptions = z.infer<typeof exportOptions>;

@@ -22,6 +22,11 @@ export const socketAddress = z.discriminatedUnion('type', [
   z.strictObject({ type: z.literal('fd'), ...descriptor }),
 ]);
 
+export const unixOrFdAddress = z.discriminatedUnion('type', [
+  socketAddress.options[0],
+  socketAddress.options[2],
+]);
+
 /** The form that older QMP commands take, with the fields under `data`. */
 export const legacySocketAddress = z.discriminatedUnion('type', [
   z.strictObject({ type: z.literal('unix'), data: z.strictObject(unix) }),

@@ -16,4 +16,8 @@ export const exportTypes: Record<ExportOptions['type'], Halves> = {
     controller: async () => (await import('./nbd/controller.js')).nbdExport,
     server: async () => (await import('./nbd/server.js')).createNbdServer,
   },
+  'vhost-user-blk': {
+    controller: async () => (await import('./vhost-user/controller.js')).vhostUserExport,
+    server: async () => (await import('./vhost-user/server.js')).createVhostUserServer,
+  },
 };

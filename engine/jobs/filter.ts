@@ -61,7 +61,7 @@ export abstract class JobFilter extends PassThrough {
   readonly signals: JobSignals;
   readonly target: BlockNode;
   protected readonly lock: SharedLock;
-  private readonly buffers: BufferPool;
+  protected readonly buffers: BufferPool;
 
   constructor(
     { thread, children }: DriverContext<unknown>,

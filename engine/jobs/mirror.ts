@@ -1,4 +1,5 @@
 import type { IoBuffer } from '../aio/buffer.js';
+import { MAX_POOLED_BYTES } from '../aio/buffer-pool.js';
 import { defineJobFilter, filterAccess, JobFilter } from './filter.js';
 
 /**
@@ -9,7 +10,10 @@ import { defineJobFilter, filterAccess, JobFilter } from './filter.js';
 class MirrorFilter extends JobFilter {
   override write(offset: number, buffer: IoBuffer): Promise<void> {
     const end = offset + buffer.length;
-    if (this.signals.is('blocksWrites') && this.canRepeat(offset, end)) return this.writeBoth(offset, buffer);
+    if (this.signals.is('blocksWrites') && this.canRepeat(offset, end)) {
+      if (!buffer.isForeign) return this.writeBoth(offset, buffer);
+      if (buffer.length <= MAX_POOLED_BYTES) return this.writeCopyToBoth(offset, buffer);
+    }
     return this.track(offset, end, super.write(offset, buffer));
   }
 
@@ -56,6 +60,14 @@ class MirrorFilter extends JobFilter {
     if (this.state.needsWholeGranules !== true) return true;
     const [first, last] = this.backlog.widen(start, end);
     return first === start && last === end;
+  }
+
+  /** A guest that changed its buffer between the two writes would leave the target different, and unmarked. */
+  private writeCopyToBoth(offset: number, buffer: IoBuffer): Promise<void> {
+    return this.buffers.borrow(buffer.length, (copy) => {
+      copy.copyFrom(buffer);
+      return this.writeBoth(offset, copy);
+    });
   }
 
   private writeBoth(offset: number, buffer: IoBuffer): Promise<void> {

@@ -134,7 +134,10 @@ export const vhostUserExport: ExportType<VhostUserBlkExportOptions> = {
     let servers: Remote<VhostUserServer>[] = [];
     try {
       if (sockets.socketGetOption(listener.fds[0]!, ...SocketOption.family) !== Family.unix) {
-        throw new EngineError('EINVAL', `vhost-user needs a unix socket, and ${describeAddress(addr)} is not one.`);
+        throw new EngineError(
+          'EINVAL',
+          `vhost-user needs a unix socket, and ${describeAddress(addr)} is not one.`,
+        );
       }
       servers = await context.createServers({ blockBytes, serial: SERIAL } satisfies DeviceOptions);
       return new VhostUserController(context, listener, servers);

@@ -129,7 +129,18 @@ export class Queues {
     if (!state.isEnabled || kickFd === undefined || places === undefined || regions.length === 0) return;
     state.isRunning = true;
     const inflight = this.inflightOf(state);
-    const record = { index, size, places, nextAvailable, features, regions, kickFd, callFd, errorFd, inflight };
+    const record = {
+      index,
+      size,
+      places,
+      nextAvailable,
+      features,
+      regions,
+      kickFd,
+      callFd,
+      errorFd,
+      inflight,
+    };
     await this.serverOf(state).call('startQueue', record);
   }
 

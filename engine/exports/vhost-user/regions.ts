@@ -11,16 +11,23 @@ const MAX_MEMORY_BYTES = 8 * 2 ** 40;
 /** Maps part of a file that the front end has passed. */
 export function mapPassedFile(fd: number, offset: number, length: number): Mapping {
   const status = fstatSync(fd);
-  if (status.isFile() && offset + length > status.size) throw badMessage('its memory is shorter than it says');
+  if (status.isFile() && offset + length > status.size)
+    throw badMessage('its memory is shorter than it says');
   return Mapping.open(fd, offset, length);
 }
 
 /** Maps the region that a message describes `at` some offset, to go with `others`. */
-export function mapRegion(message: Message, at: number, fd: number, others: readonly RegionRecord[]): RegionRecord {
+export function mapRegion(
+  message: Message,
+  at: number,
+  fd: number,
+  others: readonly RegionRecord[],
+): RegionRecord {
   const guestAddress = message.u64(at + Region.guestAddress);
   const userAddress = message.u64(at + Region.userAddress);
   const size = message.u64(at + Region.size);
-  if (!Number.isSafeInteger(Math.max(guestAddress, userAddress) + size)) throw badMessage('a region ends above 2^53');
+  if (!Number.isSafeInteger(Math.max(guestAddress, userAddress) + size))
+    throw badMessage('a region ends above 2^53');
   if (others.length >= MAX_REGIONS) throw badMessage(`a guest can have ${MAX_REGIONS} regions of memory`);
   if (others.reduce((sum, { mapping }) => sum + mapping.length, size) > MAX_MEMORY_BYTES) {
     throw badMessage('a guest can have 8 TiB of memory');

@@ -107,7 +107,10 @@ export class VhostUserServer implements ExportServer {
     if (errorFd !== undefined) native.signalEventFd(errorFd);
     if (performance.now() - this.lastWarningMs < WARNING_INTERVAL_MS) return;
     this.lastWarningMs = performance.now();
-    this.context.log.warn({ queue: index }, `A queue has stopped until the guest resets the device: ${reason}`);
+    this.context.log.warn(
+      { queue: index },
+      `A queue has stopped until the guest resets the device: ${reason}`,
+    );
   }
 }
 

@@ -192,7 +192,10 @@ export class Session {
     const word = message.u32(0);
     const hasFd = (word & RingFd.none) === 0;
     // Anything else could stay readable for ever, and keep a thread spinning.
-    if (role === 'kickFd' && !(hasFd && readlinkSync(`/proc/self/fd/${message.fd()}`) === 'anon_inode:[eventfd]')) {
+    if (
+      role === 'kickFd' &&
+      !(hasFd && readlinkSync(`/proc/self/fd/${message.fd()}`) === 'anon_inode:[eventfd]')
+    ) {
       throw badMessage('a queue must be kicked through an eventfd');
     }
     if (hasFd) check(native.setNonBlocking(message.fd(), 1), 'cannot use its descriptor');
@@ -232,7 +235,9 @@ export class Session {
     const regions: RegionRecord[] = [];
     try {
       for (let index = 0; index < message.u32(MemoryTable.count); index++) {
-        regions.push(mapRegion(message, MemoryTable.regions + index * Region.bytes, message.fd(index), regions));
+        regions.push(
+          mapRegion(message, MemoryTable.regions + index * Region.bytes, message.fd(index), regions),
+        );
       }
     } catch (error) {
       unmapRegions(regions);
@@ -243,14 +248,19 @@ export class Session {
 
   private addRegion(message: Message): Promise<void> {
     const { regions } = this.queues;
-    return this.queues.setRegions([...regions, mapRegion(message, SingleRegion.region, message.fd(), regions)]);
+    return this.queues.setRegions([
+      ...regions,
+      mapRegion(message, SingleRegion.region, message.fd(), regions),
+    ]);
   }
 
   private removeRegion(message: Message): Promise<void> {
     const { regions } = this.queues;
     const address = message.u64(SingleRegion.region + Region.guestAddress);
     const size = message.u64(SingleRegion.region + Region.size);
-    const rest = regions.filter(({ guestAddress, mapping }) => guestAddress !== address || mapping.length !== size);
+    const rest = regions.filter(
+      ({ guestAddress, mapping }) => guestAddress !== address || mapping.length !== size,
+    );
     if (rest.length === regions.length) throw badMessage('there is no such region');
     return this.queues.setRegions(rest);
   }
@@ -280,7 +290,11 @@ export class Session {
     if (message.u64(InflightArea.size) < bytes || offset % INFLIGHT_ALIGNMENT_BYTES !== 0) {
       throw badMessage('its memory is too short or misaligned');
     }
-    return this.queues.setInflight({ mapping: mapPassedFile(message.fd(), offset, bytes), queueCount, queueSize });
+    return this.queues.setInflight({
+      mapping: mapPassedFile(message.fd(), offset, bytes),
+      queueCount,
+      queueSize,
+    });
   }
 
   private setBackendChannel(fd: number | undefined): void {
