@@ -56,7 +56,19 @@ export interface ExportController {
   countClients?(): number;
   /** The first step of stopping, while requests are still served: collects the writes that clients hold back. */
   collect?(): Promise<void>;
-  /** The last step. Requests already fail, and the node is flushed. */
+  /**
+   * The IOThread of one server has died, and its kernel operations have ended. `position` is the server's place in
+   * what `createServers` returned. Calls to it fail until `resume` or `stop`, one of which follows. Other threads may
+   * use the buffers of its requests until then. It must not throw.
+   */
+  suspend?(position: number): void;
+  /**
+   * The thread runs again, with a new server made from the same `setup`, which the same `Remote` now reaches. Gives
+   * it its work, and sees to it that the requests that the old one had taken are done again, or fail. If the thread
+   * dies meanwhile, `suspend` and this are called again. If it fails otherwise, or is missing, the export is stopped.
+   */
+  resume?(position: number): Promise<void>;
+  /** The last step. Requests already fail, and the node is flushed. Calls to a server that was lost fail. */
   stop(): Promise<void>;
   /** The process is exiting without a stop. Removes, at once and without throwing, what would outlive it. */
   abandon(): void;
