@@ -121,7 +121,7 @@ export class BlockRequest implements Chain {
     return (
       offset + length <= alignUp(backend.size, SECTOR_BYTES) &&
       offset % blockBytes === 0 &&
-      length % SECTOR_BYTES === 0
+      length % blockBytes === 0
     );
   }
 
