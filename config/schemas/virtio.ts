@@ -14,4 +14,8 @@ export const vhostUserBlkFields = {
   'logical-block-size': logicalBlockSize,
   // The protocol has eight bits for a queue's number.
   'num-queues': z.int().min(1).max(256).default(1).describe('How many queues the guest may use'),
+  'survive-kill': z
+    .boolean()
+    .default(true)
+    .describe("Write an image's changed tables before answering, so that a guest outlives kill -9 intact"),
 };

@@ -47,6 +47,8 @@ export interface Driver {
   readonly clusterSizeBytes?: number;
   /** It takes data only through `writeCompressed`. */
   readonly needsCompressedWrites?: boolean;
+  /** Until a flush, finished writes may rely on something that only this process's memory has. */
+  readonly hasUnsavedChanges?: boolean;
 
   /** Fills the whole buffer. */
   read(offset: number, buffer: IoBuffer): Promise<void>;

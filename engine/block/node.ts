@@ -71,6 +71,17 @@ export class BlockNode {
     return !this.readOnly && this.driver.truncate !== undefined;
   }
 
+  /** Whether the end of this process, with the host still up, could undo a finished write. A flush prevents that. */
+  get hasUnsavedChanges(): boolean {
+    if (this.driver.hasUnsavedChanges === true) return true;
+    for (const role in this.children) {
+      // A client's writes do not rely on what a job puts in these.
+      if (role !== 'backing' && role !== 'target' && this.children[role]?.hasUnsavedChanges === true)
+        return true;
+    }
+    return false;
+  }
+
   read(offset: number, buffer: IoBuffer): Promise<void> {
     return this.screen(offset, buffer.length) ?? (this.aligner ?? this.driver).read(offset, buffer);
   }

@@ -31,6 +31,8 @@ export interface MappedShared {
   size: SharedSize;
   published: SharedArrayBuffer;
   epochs: SharedArrayBuffer;
+  /** One word, which is 1 from a change of the tables until a flush has covered every change. */
+  unsaved: Int32Array;
   can: { write: boolean; compress: boolean; resize: boolean };
 }
 
@@ -53,6 +55,7 @@ export class MappedDriver implements Driver {
   readonly layout: MappedLayout;
   readonly published: PublishedMappings;
   readonly epochs: Epochs;
+  readonly unsaved: Int32Array;
   readonly data: DataFiles;
   private readonly encrypted: EncryptedIo | undefined;
   private readonly children: DriverContext<unknown>['children'];
@@ -60,7 +63,7 @@ export class MappedDriver implements Driver {
 
   constructor(
     { thread, children, callHome }: DriverContext<unknown>,
-    { layout, size, published, epochs, can }: MappedShared,
+    { layout, size, published, epochs, unsaved, can }: MappedShared,
   ) {
     this.thread = thread;
     this.children = children;
@@ -70,6 +73,7 @@ export class MappedDriver implements Driver {
     this.encrypted = layout.encryption && new EncryptedIo(layout.encryption.key, thread.aio.buffers);
     this.limits = this.encrypted?.limits;
     this.size = size;
+    this.unsaved = unsaved;
     this.readOnly = !can.write;
     this.clusterSizeBytes = layout.clusterBytes;
     this.needsCompressedWrites = layout.isStream === true;
@@ -78,6 +82,10 @@ export class MappedDriver implements Driver {
     if (can.compress)
       this.writeCompressed = (offset, buffer) => this.ask(HomeOperation.writeCompressed, offset, buffer);
     if (can.resize) this.truncate = (bytes) => this.ask(HomeOperation.resize, bytes);
+  }
+
+  get hasUnsavedChanges(): boolean {
+    return Atomics.load(this.unsaved, 0) === 1;
   }
 
   /** How much of the disk the backing node reaches. */

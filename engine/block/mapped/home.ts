@@ -32,6 +32,7 @@ export async function openMappedImage(
     size: createSize(size),
     published: PublishedMappings.createMemory(size, layout.granuleBytes, publishedBytes),
     epochs: Epochs.createMemory(),
+    unsaved: new Int32Array(new SharedArrayBuffer(4)),
     can: {
       write: writer !== undefined,
       // Compressed clusters would be stored in the clear.
@@ -50,6 +51,7 @@ class MappedHome implements FormatHost {
   private format!: MappedFormat;
   private decompressor!: Decompressor;
   private writer: MappedWriter | undefined;
+  private changeCount = 0;
 
   start(driver: MappedDriver, format: MappedFormat): void {
     this.driver = driver;
@@ -66,6 +68,7 @@ class MappedHome implements FormatHost {
   }
 
   changed(offset: number, length: number): void {
+    this.noteChange();
     this.driver.published.update(offset, length, this.peek);
   }
 
@@ -102,14 +105,26 @@ class MappedHome implements FormatHost {
         break;
       case HomeOperation.resize:
         await this.writer!.resize(offset);
+        this.noteChange();
         break;
       case HomeOperation.quiesce:
         await this.driver.epochs.quiesce();
         break;
       case HomeOperation.flush:
-        await this.format.writer!.flush();
+        await this.flush();
     }
     return [];
+  }
+
+  private noteChange(): void {
+    this.changeCount++;
+    Atomics.store(this.driver.unsaved, 0, 1);
+  }
+
+  private async flush(): Promise<void> {
+    const covered = this.changeCount;
+    await this.format.writer!.flush();
+    if (covered === this.changeCount) Atomics.store(this.driver.unsaved, 0, 0);
   }
 
   private readonly map = async (offset: number, length: number): Promise<Mapping> => {

@@ -8,11 +8,11 @@ import { Family, SocketOption, sockets } from '../../../native/socket.js';
 import { Interest, Watcher } from '../../aio/watcher.js';
 import { describeAddress } from '../../net/address.js';
 import { Listener } from '../../net/listener.js';
-import type { ControllerContext, ExportController, ExportDetails, ExportType, Remote } from '../export.js';
-import type { DeviceOptions } from '../virtio/device.js';
+import type { ControllerContext, ExportController, ExportDetails, ExportType } from '../export.js';
 import { Channel } from './channel.js';
+import { Post, type Server } from './post.js';
 import { Queues } from './queues.js';
-import type { VhostUserServer } from './server.js';
+import type { VhostUserSetup } from './server.js';
 import { Session, type SessionHost } from './session.js';
 
 /** Guests name the disk after it, so it is the one that qemu-storage-daemon gives. */
@@ -27,6 +27,8 @@ type Context = ControllerContext<VhostUserBlkExportOptions>;
 class VhostUserController implements ExportController, SessionHost {
   readonly options: VhostUserBlkExportOptions;
   private readonly watcher: Watcher;
+  private readonly posts: Post[];
+  private onThreadLost: (() => void) | undefined;
   private session: Session | undefined;
   private sessionOver = Promise.resolve();
   private backOff: NodeJS.Timeout | undefined;
@@ -35,12 +37,12 @@ class VhostUserController implements ExportController, SessionHost {
   constructor(
     private readonly context: Context,
     private readonly listener: Listener,
-    private readonly servers: Remote<VhostUserServer>[],
+    private readonly servers: Server[],
   ) {
     this.options = context.options;
     this.watcher = new Watcher(listener.fds[0]!, this.accept);
-    // It ends with its server.
-    this.followSize().catch(() => undefined);
+    this.posts = servers.map((server) => new Post(server));
+    void this.followSize();
   }
 
   describe(): ExportDetails {
@@ -54,13 +56,27 @@ class VhostUserController implements ExportController, SessionHost {
   /** Requests that nobody has recorded cannot be left to the next back end, so they finish now. */
   async collect(): Promise<void> {
     this.watcher.close();
-    if (this.session?.queues.inflight === undefined) await this.disconnect();
+    if (this.session?.queues.inflight !== undefined) return;
+    // What a lost thread had taken would wait for `stop`.
+    await Promise.race([this.disconnect(), new Promise<void>((resolve) => (this.onThreadLost = resolve))]);
+  }
+
+  suspend(): void {
+    this.onThreadLost?.();
+  }
+
+  resume(position: number): Promise<void> {
+    this.posts[position]!.renew();
+    // It may have to wait for a change, and that for requests which are held until this has returned.
+    void this.session?.queues.revive();
+    return Promise.resolve();
   }
 
   async stop(): Promise<void> {
     this.watcher.close();
     clearTimeout(this.backOff);
     this.listener.close();
+    for (const post of this.posts) post.giveUp();
     await this.disconnect();
     await closeAll(this.servers);
   }
@@ -69,8 +85,10 @@ class VhostUserController implements ExportController, SessionHost {
     this.listener.removeFile();
   }
 
-  size(): Promise<number> {
-    return this.servers[0]!.call('size');
+  async size(): Promise<number> {
+    const sizeBytes = await this.posts[0]!.persist((server) => server.call('size'));
+    if (sizeBytes === undefined) throw new EngineError('ENOTCONN', 'the export has stopped');
+    return sizeBytes;
   }
 
   warn(message: string): void {
@@ -86,7 +104,8 @@ class VhostUserController implements ExportController, SessionHost {
 
   private async followSize(): Promise<void> {
     for (let size: number | undefined = -1; size !== undefined;) {
-      size = await this.servers[0]!.call('nextSize', size);
+      const known: number = size;
+      size = await this.posts[0]!.persist((server) => server.call('nextSize', known));
       if (size !== undefined) this.session?.announceResize();
     }
   }
@@ -109,7 +128,7 @@ class VhostUserController implements ExportController, SessionHost {
   };
 
   private async serve(channel: Channel): Promise<void> {
-    const queues = new Queues(this.servers, this.options['num-queues']);
+    const queues = new Queues(this.posts, this.options['num-queues']);
     const report = (error: unknown): void => {
       this.warn(`The front end is cut off: ${EngineError.from(error).message}`);
     };
@@ -123,15 +142,15 @@ class VhostUserController implements ExportController, SessionHost {
   }
 }
 
-async function closeAll(servers: Remote<VhostUserServer>[]): Promise<void> {
+async function closeAll(servers: Server[]): Promise<void> {
   await Promise.allSettled(servers.map((server) => server.call('close')));
 }
 
 export const vhostUserExport: ExportType<VhostUserBlkExportOptions> = {
   async start(context) {
-    const { addr, 'logical-block-size': blockBytes } = context.options;
+    const { addr, 'logical-block-size': blockBytes, 'survive-kill': survivesKill } = context.options;
     const listener = await Listener.open(addr);
-    let servers: Remote<VhostUserServer>[] = [];
+    let servers: Server[] = [];
     try {
       if (sockets.socketGetOption(listener.fds[0]!, ...SocketOption.family) !== Family.unix) {
         throw new EngineError(
@@ -139,7 +158,11 @@ export const vhostUserExport: ExportType<VhostUserBlkExportOptions> = {
           `vhost-user needs a unix socket, and ${describeAddress(addr)} is not one.`,
         );
       }
-      servers = await context.createServers({ blockBytes, serial: SERIAL } satisfies DeviceOptions);
+      servers = await context.createServers({
+        blockBytes,
+        serial: SERIAL,
+        survivesKill,
+      } satisfies VhostUserSetup);
       return new VhostUserController(context, listener, servers);
     } catch (error) {
       listener.close();

@@ -1,11 +1,13 @@
 import { closeSync } from 'node:fs';
-import type { Mapping } from '../../aio/mapping.js';
-import type { Remote } from '../export.js';
+import { createMemoryFd, Mapping } from '../../aio/mapping.js';
+import { Mutex } from '../../concurrency.js';
+import { MAX_QUEUE_SIZE } from '../virtio/config.js';
 import { badMessage } from './channel.js';
 import { inflightBytes } from './inflight.js';
 import type { RegionRecord } from './memory.js';
+import type { Post, Server } from './post.js';
 import { unmapRegions } from './regions.js';
-import type { QueueRecord, RingPlaces, VhostUserServer } from './server.js';
+import type { QueueRecord, RingPlaces } from './server.js';
 
 export type QueueFd = 'kickFd' | 'callFd' | 'errorFd';
 
@@ -13,6 +15,7 @@ export type QueueFd = 'kickFd' | 'callFd' | 'errorFd';
 export class QueueState {
   size = 0;
   places: RingPlaces | undefined;
+  /** Only for reporting: a queue starts after its last used entry and the requests in flight. */
   nextAvailable = 0;
   /** Some front ends never enable a queue, although the protocol tells them to. */
   isEnabled = true;
@@ -20,8 +23,10 @@ export class QueueState {
   kickFd: number | undefined;
   callFd: number | undefined;
   errorFd: number | undefined;
-  /** Its thread may be using all of the above. */
-  isRunning = false;
+  /** Set while it runs, and its thread may be using all of the above. */
+  record: QueueRecord | undefined;
+  /** The `Post.generation` that was given the record. */
+  generation: number | undefined;
 
   constructor(readonly index: number) {}
 
@@ -40,16 +45,20 @@ export interface InflightArea {
 
 /**
  * One front end's queues, and the memory that they use. A queue is stopped, and its requests have finished, before
- * anything that it uses changes. One change runs at a time.
+ * anything that it uses changes.
  */
 export class Queues {
   features = 0n;
   regions: readonly RegionRecord[] = [];
+  /** The front end's record of requests in flight, which outlives this process. */
   inflight: InflightArea | undefined;
+  /** Where there is none, this one at least outlives a thread. */
+  private ownInflight: InflightArea | undefined;
   private states: QueueState[] = [];
+  private readonly changing = new Mutex();
 
   constructor(
-    private readonly servers: readonly Remote<VhostUserServer>[],
+    private readonly posts: readonly Post[],
     private readonly count: number,
   ) {
     this.forget();
@@ -85,10 +94,19 @@ export class Queues {
     });
   }
 
+  /** Starts again the queues whose thread has died. They go on with the requests that it had taken. */
+  revive(): Promise<void> {
+    return this.changing.run(async () => {
+      await Promise.all(this.states.map((state) => this.withRunning(state, () => undefined)));
+    });
+  }
+
   /** Stops the queues and forgets them, and leaves the memory. */
   async reset(): Promise<void> {
-    await Promise.all(this.states.map((state) => this.stop(state)));
-    this.forget();
+    await this.changing.run(async () => {
+      await Promise.all(this.states.map((state) => this.stop(state)));
+      this.forget();
+    });
     await this.setInflight(undefined);
   }
 
@@ -101,52 +119,64 @@ export class Queues {
     for (const state of this.states) {
       for (const role of ['kickFd', 'callFd', 'errorFd'] as const) state.setFd(role, undefined);
     }
+    this.ownInflight?.mapping.unmap();
+    this.ownInflight = undefined;
     this.states = Array.from({ length: this.count }, (_, index) => new QueueState(index));
   }
 
-  private async whileStopped(states: QueueState[], apply: () => unknown): Promise<void> {
-    await Promise.all(states.map((state) => this.stop(state)));
-    try {
-      apply();
-    } finally {
-      await Promise.all(states.map((state) => this.start(state)));
-    }
-  }
-
-  private serverOf({ index }: QueueState): Remote<VhostUserServer> {
-    return this.servers[index % this.servers.length]!;
+  private whileStopped(states: QueueState[], apply: () => unknown): Promise<void> {
+    return this.changing.run(async () => {
+      await Promise.all(states.map((state) => this.stop(state)));
+      try {
+        apply();
+      } finally {
+        for (const state of states) state.record = this.recordOf(state);
+        await Promise.all(states.map((state) => this.withRunning(state, () => undefined)));
+      }
+    });
   }
 
   private async stop(state: QueueState): Promise<void> {
-    if (!state.isRunning) return;
-    state.nextAvailable = (await this.serverOf(state).call('stopQueue', state.index)) ?? state.nextAvailable;
-    state.isRunning = false;
+    const nextAvailable = await this.withRunning(state, (server) => server.call('stopQueue', state.index));
+    state.nextAvailable = nextAvailable ?? state.nextAvailable;
+    state.record = state.generation = undefined;
   }
 
-  private async start(state: QueueState): Promise<void> {
-    const { index, size, places, nextAvailable, kickFd, callFd, errorFd } = state;
-    const { features, regions } = this;
+  /** If the queue should run, sees to it that its thread's present server has it, and then calls `action`. */
+  private async withRunning<T>(
+    state: QueueState,
+    action: (server: Server) => Promise<T> | undefined,
+  ): Promise<T | undefined> {
+    const { record } = state;
+    if (record === undefined) return undefined;
+    const post = this.posts[state.index % this.posts.length]!;
+    return post.persist(async (server) => {
+      if (state.generation !== post.generation) {
+        state.generation = post.generation;
+        await server.call('startQueue', record);
+      }
+      return action(server);
+    });
+  }
+
+  /** Undefined if the queue cannot run yet. */
+  private recordOf(state: QueueState): QueueRecord | undefined {
+    const { index, size, places, kickFd, callFd, errorFd } = state;
+    const { features, regions, inflight } = this;
     if (!state.isEnabled || kickFd === undefined || places === undefined || regions.length === 0) return;
-    state.isRunning = true;
-    const inflight = this.inflightOf(state);
-    const record = {
-      index,
-      size,
-      places,
-      nextAvailable,
-      features,
-      regions,
-      kickFd,
-      callFd,
-      errorFd,
-      inflight,
-    };
-    await this.serverOf(state).call('startQueue', record);
+    const isShared = inflight !== undefined && index < inflight.queueCount && size <= inflight.queueSize;
+    const { mapping, queueSize } = isShared ? inflight : (this.ownInflight ??= createInflight(this.count));
+    const log = { mapping: mapping.record, offset: index * inflightBytes(queueSize), isShared };
+    return { index, size, places, features, regions, kickFd, callFd, errorFd, inflight: log };
   }
+}
 
-  private inflightOf({ index, size }: QueueState): QueueRecord['inflight'] {
-    const { inflight } = this;
-    if (inflight === undefined || index >= inflight.queueCount || size > inflight.queueSize) return undefined;
-    return { mapping: inflight.mapping.record, offset: index * inflightBytes(inflight.queueSize) };
+function createInflight(queueCount: number): InflightArea {
+  const bytes = queueCount * inflightBytes(MAX_QUEUE_SIZE);
+  const fd = createMemoryFd(bytes);
+  try {
+    return { mapping: Mapping.open(fd, 0, bytes), queueCount, queueSize: MAX_QUEUE_SIZE };
+  } finally {
+    closeSync(fd);
   }
 }

@@ -6,12 +6,17 @@ import { ringBytes } from '../../virtio/layout.js';
 import type { ExportServer, ServerContext, ServerFactory } from '../export.js';
 import { BlockDevice, type DeviceOptions } from '../virtio/device.js';
 import type { RequestQueue } from '../virtio/queue.js';
+import { checkQueueSize } from '../virtio/ring.js';
 import type { QueueSetup } from '../virtio/transport.js';
 import { inflightBytes, SharedInflightLog } from './inflight.js';
 import { findByUserAddress, type RegionRecord, RegionTable } from './memory.js';
 
 /** A guest can break its queue as often as it likes, and must not fill the log that way. */
 const WARNING_INTERVAL_MS = 10_000;
+
+export interface VhostUserSetup extends DeviceOptions {
+  survivesKill: boolean;
+}
 
 /** The front end's own addresses. */
 export type RingPlaces = Record<keyof QueueSetup['rings'], number>;
@@ -21,13 +26,13 @@ export interface QueueRecord {
   index: number;
   size: number;
   places: RingPlaces;
-  nextAvailable: number;
   features: bigint;
   regions: readonly RegionRecord[];
   kickFd: number;
   callFd: number | undefined;
   errorFd: number | undefined;
-  inflight: { mapping: MappingRecord; offset: number } | undefined;
+  /** `isShared` if the front end keeps it for the next process. */
+  inflight: { mapping: MappingRecord; offset: number; isShared: boolean };
 }
 
 /** Runs the queues that the controller gives to this thread. */
@@ -40,7 +45,7 @@ export class VhostUserServer implements ExportServer {
 
   constructor(
     private readonly context: ServerContext,
-    options: DeviceOptions,
+    private readonly options: VhostUserSetup,
   ) {
     this.device = new BlockDevice(context, options);
     this.stopWatchingSize = this.device.onResize((sizeBytes) => this.onSizeNews?.(sizeBytes));
@@ -85,15 +90,17 @@ export class VhostUserServer implements ExportServer {
       if (ring === undefined) throw new EngineError('EFAULT', "a ring is outside the guest's memory");
       return ring;
     };
-    const area = inflight && new Mapping(inflight.mapping).slice(inflight.offset, inflightBytes(size));
+    checkQueueSize(size);
+    const area = new Mapping(inflight.mapping).slice(inflight.offset, inflightBytes(size));
     return {
       size,
       rings: { descriptors: find('descriptors'), available: find('available'), used: find('used') },
-      nextAvailable: record.nextAvailable,
+      nextAvailable: 0,
       features: record.features,
       memory: new RegionTable(regions),
       kickFd: record.kickFd,
-      inflight: area && new SharedInflightLog(area, size),
+      inflight: new SharedInflightLog(area, size),
+      savesChanges: inflight.isShared && this.options.survivesKill,
       interrupt: () => {
         if (callFd !== undefined) native.signalEventFd(callFd);
       },
@@ -114,5 +121,5 @@ export class VhostUserServer implements ExportServer {
   }
 }
 
-export const createVhostUserServer: ServerFactory<DeviceOptions> = (context, options) =>
+export const createVhostUserServer: ServerFactory<VhostUserSetup> = (context, options) =>
   new VhostUserServer(context, options);

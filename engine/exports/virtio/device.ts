@@ -14,7 +14,13 @@ export class BlockDevice {
   private readonly disk: Disk;
 
   constructor({ thread, backend }: ServerContext, { blockBytes, serial }: DeviceOptions) {
-    this.disk = { thread, backend, blockBytes, serial: Buffer.from(serial).subarray(0, SERIAL_BYTES), costBytes: 0 };
+    this.disk = {
+      thread,
+      backend,
+      blockBytes,
+      serial: Buffer.from(serial).subarray(0, SERIAL_BYTES),
+      costBytes: 0,
+    };
   }
 
   /** Serves a queue until its `stop`. Throws if the setup is bad. */

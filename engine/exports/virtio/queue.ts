@@ -36,6 +36,7 @@ export class RequestQueue implements Source, RequestHost {
   readonly blockBytes: number;
   readonly serial: Buffer;
   readonly writesThrough: boolean;
+  readonly savesChanges: boolean;
   private readonly loop: EventLoop;
   private readonly ring: SplitRing;
   private readonly chains: ChainReader;
@@ -47,6 +48,7 @@ export class RequestQueue implements Source, RequestHost {
   private isTaking = true;
   private isBroken = false;
   private stopped: Promise<number> | undefined;
+  /** Set while it is stopping. */
   private onIdle: (() => void) | undefined;
 
   constructor(
@@ -59,6 +61,7 @@ export class RequestQueue implements Source, RequestHost {
     this.blockBytes = disk.blockBytes;
     this.serial = disk.serial;
     this.writesThrough = (setup.features & Feature.flush) === 0n;
+    this.savesChanges = setup.savesChanges === true;
     this.loop = disk.thread.aio.loop;
     this.ring = new SplitRing(setup);
     this.chains = new ChainReader(setup.rings.descriptors, setup.memory);
@@ -81,8 +84,13 @@ export class RequestQueue implements Source, RequestHost {
 
   poll(): boolean {
     const published = this.publish();
-    if (!this.isTaking || this.disk.costBytes >= MAX_COST_BYTES) return published;
-    if (this.recovered.length === 0 && this.ring.countAvailable() === 0) return published;
+    if (!this.hasWaiting()) {
+      if (this.onIdle === undefined || this.runningCount > 0) return published;
+      this.loop.remove(this);
+      this.onIdle();
+      return true;
+    }
+    if (this.disk.costBytes >= MAX_COST_BYTES) return published;
     try {
       this.takeBatch();
     } catch (error) {
@@ -92,7 +100,7 @@ export class RequestQueue implements Source, RequestHost {
   }
 
   setAsleep(asleep: boolean): void {
-    if (this.isTaking) this.ring.wantKicks(asleep);
+    if (this.isTaking && this.onIdle === undefined) this.ring.wantKicks(asleep);
   }
 
   finish(request: BlockRequest, status: number): void {
@@ -104,8 +112,14 @@ export class RequestQueue implements Source, RequestHost {
       this.ring.addUsed(request.head, request.answer(status));
       this.setup.inflight?.finished(request.head);
     }
+    this.runningCount--;
     this.loop.wake();
-    if (--this.runningCount === 0) this.onIdle?.();
+  }
+
+  /** Recovered requests count as taken, so a queue that is stopping still serves them. */
+  private hasWaiting(): boolean {
+    if (!this.isTaking) return false;
+    return this.recovered.length > 0 || (this.onIdle === undefined && this.ring.countAvailable() > 0);
   }
 
   /** The export is going away, which is no reason to give the guest an I/O error if another can take over. */
@@ -170,11 +184,9 @@ export class RequestQueue implements Source, RequestHost {
   private async windDown(): Promise<number> {
     // Whoever serves the ring next may not poll it.
     this.setAsleep(true);
-    this.isTaking = false;
     this.kicks.close();
-    if (this.runningCount > 0) await new Promise<void>((resolve) => (this.onIdle = resolve));
-    this.publish();
-    this.loop.remove(this);
+    this.loop.wake();
+    await new Promise<void>((resolve) => (this.onIdle = resolve));
     return this.ring.nextAvailable;
   }
 }

@@ -21,7 +21,10 @@ const OUT_OF_REACH = 0x4000;
 /** Throws unless the core can serve a queue of this size. */
 export function checkQueueSize(size: number): void {
   if (size >= 1 && size <= MAX_QUEUE_SIZE && (size & (size - 1)) === 0) return;
-  throw new EngineError('EINVAL', `a queue's size must be a power of two up to ${MAX_QUEUE_SIZE}, not ${size}`);
+  throw new EngineError(
+    'EINVAL',
+    `a queue's size must be a power of two up to ${MAX_QUEUE_SIZE}, not ${size}`,
+  );
 }
 
 /**
@@ -44,7 +47,8 @@ export class SplitRing {
   constructor({ size, rings, features, nextAvailable }: QueueSetup) {
     checkQueueSize(size);
     for (const part of ['descriptors', 'available', 'used'] as const) {
-      if (!rings[part].isAligned(RingAlignment[part])) throw new EngineError('EINVAL', 'a ring is misaligned');
+      if (!rings[part].isAligned(RingAlignment[part]))
+        throw new EngineError('EINVAL', 'a ring is misaligned');
     }
     this.mask = size - 1;
     this.hasEventIndex = (features & Feature.eventIndex) !== 0n;
