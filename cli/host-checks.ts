@@ -1,7 +1,8 @@
 import { spawnSync } from 'node:child_process';
-import { accessSync, closeSync, constants, existsSync, openSync, readFileSync, statSync } from 'node:fs';
+import { accessSync, closeSync, constants, openSync, readFileSync, statSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 import { EngineError, hasCode } from '../config/errors.js';
+import { type ControlDevice, UBLK_CONTROL, VDUSE_CONTROL } from '../engine/exports/control-device.js';
 
 interface Finding {
   ok: boolean;
@@ -42,8 +43,8 @@ export async function checkHost(): Promise<HostCheck[]> {
     check('user_allow_other', false, checkAllowOther()),
     check('io_uring', false, await withAddon(checkIoUring)),
     check('fuse-over-io_uring', false, await withAddon(checkFuseUring)),
-    check('vduse', false, checkControlDevice('/dev/vduse/control', 'vduse')),
-    check('ublk', false, checkControlDevice('/dev/ublk-control', 'ublk_drv')),
+    check('vduse', false, checkControlDevice(VDUSE_CONTROL)),
+    check('ublk', false, checkControlDevice(UBLK_CONTROL)),
     ...LIBRARIES.map(({ name, file, debianPackage }) =>
       check(
         name,
@@ -143,9 +144,14 @@ async function checkFuseUring(): Promise<Finding> {
   }
 }
 
-function checkControlDevice(path: string, module: string): Finding {
-  if (existsSync(path)) return found(`${path} exists (${UNUSED})`);
-  return missing(`${path} is missing (${UNUSED})`, `sudo modprobe ${module}`);
+function checkControlDevice({ path, module }: ControlDevice): Finding {
+  try {
+    closeSync(openSync(path, 'r+'));
+    return found(`${path} opens`);
+  } catch (error) {
+    const fix = hasCode(error, 'EACCES', 'EPERM') ? 'run the engine as root' : `sudo modprobe ${module}`;
+    return missing(EngineError.from(error, `Cannot open ${path}`).message, fix);
+  }
 }
 
 function readLibraryCache(): string {

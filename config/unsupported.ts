@@ -41,7 +41,7 @@ const OBJECT_TYPES = words(`
 const VALUES = new Map([
   ['driver', DRIVERS],
   ['format', DRIVERS],
-  ['type', words('vsock vduse-blk')],
+  ['type', words('vsock')],
   ['backend', words('memory mux parallel pipe pty serial udp')],
   ['mode', ['readline']],
   ['qom-type', OBJECT_TYPES],

@@ -1,7 +1,13 @@
 import * as z from 'zod';
 import { blockdevOptions, fileOptions, partitionOptions } from './blockdev.js';
 import { chardevOptions, monitorOptions } from './chardev.js';
-import { fuseExportOptions, nbdExportOptions, vhostUserBlkExportOptions } from './export.js';
+import {
+  fuseExportOptions,
+  nbdExportOptions,
+  ublkExportOptions,
+  vduseBlkExportOptions,
+  vhostUserBlkExportOptions,
+} from './export.js';
 import { nbdServerOptions } from './nbd.js';
 import { monitoringShape } from './monitoring.js';
 import { objectOptions, secretReference } from './object.js';
@@ -43,6 +49,8 @@ export const configuredExport = z.discriminatedUnion('type', [
   fuseExportOptions.extend(source),
   nbdExportOptions.extend(source),
   vhostUserBlkExportOptions.extend(source),
+  vduseBlkExportOptions.extend(source),
+  ublkExportOptions.extend(source),
 ]);
 
 /** What the start builds, in its usual order. */

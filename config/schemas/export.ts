@@ -1,4 +1,5 @@
 import * as z from 'zod';
+import { ublkFields, vduseBlkFields } from './host-devices.js';
 import { nbdExportFields } from './nbd.js';
 import { filePath, identifier, nodeReference, onOffAuto } from './values.js';
 import { vhostUserBlkFields } from './virtio.js';
@@ -46,13 +47,25 @@ export const vhostUserBlkExportOptions = z.strictObject({
   ...vhostUserBlkFields,
 });
 
+export const vduseBlkExportOptions = z.strictObject({
+  type: z.literal('vduse-blk'),
+  ...common,
+  ...vduseBlkFields,
+});
+
+export const ublkExportOptions = z.strictObject({ type: z.literal('ublk'), ...common, ...ublkFields });
+
 export const exportOptions = z.discriminatedUnion('type', [
   fuseExportOptions,
   nbdExportOptions,
   vhostUserBlkExportOptions,
+  vduseBlkExportOptions,
+  ublkExportOptions,
 ]);
 
 export type FuseExportOptions = z.infer<typeof fuseExportOptions>;
 export type NbdExportOptions = z.infer<typeof nbdExportOptions>;
 export type VhostUserBlkExportOptions = z.infer<typeof vhostUserBlkExportOptions>;
+export type VduseBlkExportOptions = z.infer<typeof vduseBlkExportOptions>;
+export type UblkExportOptions = z.infer<typeof ublkExportOptions>;
 export type ExportOptions = z.infer<typeof exportOptions>;

@@ -114,6 +114,22 @@ export class Ring implements FileIo, Source {
       this.entries[entry + Submission.command + index] = data[index]!;
   }
 
+  /** The same, for a command that holds the address of one buffer, if it has one, at `addressWord` of its `data`. */
+  commandWithBuffer(
+    fd: number,
+    operation: number,
+    data: Int32Array,
+    addressWord: number,
+    buffer: IoBuffer | undefined,
+    done: Completion,
+  ): void {
+    const start = this.prepare(Opcode.command, fd, operation, 0, 0, done, buffer) + Submission.command;
+    const address = buffer?.address ?? 0;
+    for (let index = 0; index < data.length; index++) this.entries[start + index] = data[index]!;
+    this.entries[start + addressWord] = address;
+    this.entries[start + addressWord + 1] = address / TWO_TO_32;
+  }
+
   poll(): boolean {
     const submitted = this.unsubmitted > 0;
     if (submitted || (Atomics.load(this.rings, this.at.submissionFlags) & NEEDS_ENTER) !== 0) {

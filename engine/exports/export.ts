@@ -76,6 +76,8 @@ export interface ExportController {
 
 export interface ExportDetails {
   transport?: 'io-uring' | 'dev-fuse';
+  /** The path of a ublk export's block device. */
+  device?: string;
 }
 
 export interface ExportType<Options = never> {

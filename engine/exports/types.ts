@@ -20,4 +20,12 @@ export const exportTypes: Record<ExportOptions['type'], Halves> = {
     controller: async () => (await import('./vhost-user/controller.js')).vhostUserExport,
     server: async () => (await import('./vhost-user/server.js')).createVhostUserServer,
   },
+  'vduse-blk': {
+    controller: async () => (await import('./vduse/controller.js')).vduseBlkExport,
+    server: async () => (await import('./vduse/server.js')).createVduseServer,
+  },
+  ublk: {
+    controller: async () => (await import('./ublk/controller.js')).ublkExport,
+    server: async () => (await import('./ublk/server.js')).createUblkServer,
+  },
 };

@@ -8,6 +8,7 @@ const blockExportInfo = z.object({
   'node-name': z.string(),
   'shutting-down': z.boolean(),
   transport: z.enum(['io-uring', 'dev-fuse']).optional(),
+  device: z.string().optional(),
 });
 
 export const exportCommands = {
