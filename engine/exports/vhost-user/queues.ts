@@ -75,6 +75,16 @@ export class Queues {
     });
   }
 
+  /** Stops a queue until it gets a new kick descriptor, by when it may be another ring. Resolves to its next index. */
+  async retire(index: number): Promise<number> {
+    await this.change(index, (state) => {
+      state.setFd('kickFd', undefined);
+      const bytes = inflightBytes(MAX_QUEUE_SIZE);
+      this.ownInflight?.mapping.slice(index * bytes, bytes).zero();
+    });
+    return this.states[index]!.nextAvailable;
+  }
+
   async setFeatures(features: bigint): Promise<void> {
     if (features !== this.features) await this.whileStopped(this.states, () => (this.features = features));
   }

@@ -206,11 +206,9 @@ export class Session {
 
   private async stopRing(message: Message): Promise<Buffer> {
     const reply = Buffer.alloc(RingState.bytes);
-    await this.queues.change(message.u32(RingState.index), (state) => {
-      state.setFd('kickFd', undefined);
-      reply.writeUInt32LE(state.index, RingState.index);
-      reply.writeUInt32LE(state.nextAvailable, RingState.value);
-    });
+    const index = message.u32(RingState.index);
+    reply.writeUInt32LE(index, RingState.index);
+    reply.writeUInt32LE(await this.queues.retire(index), RingState.value);
     return reply;
   }
 

@@ -9,7 +9,7 @@ export function qcow2Node(filename, options = {}) {
   return { 'node-name': 'disk', driver: 'qcow2', file: { driver: 'file', filename }, ...options };
 }
 
-/** How many mappings of a front end's memory a process has. */
+/** How many mappings of shared memory a process has. A front end with one region and a running queue makes two. */
 export function guestMappings(pid = 'self') {
   return readFileSync(`/proc/${pid}/maps`, 'utf8').split('memfd:block-engine').length - 1;
 }

@@ -173,7 +173,7 @@ test.serial('memory may be large, and come and go while the queue runs', async (
   t.is(await queue.request(Type.read, 0, [9 * GIB - 1000, 4096]), OK);
   t.deepEqual(readFileSync(`/proc/self/fd/${extra}`).subarray(100, 3196), data.subarray(1000, 4096));
   await front.tell(38, payload);
-  t.is(guestMappings(), 1);
+  t.is(guestMappings(), 2);
   t.is(await queue.request(Type.read, 0, [9 * GIB, 4096]), 'broken');
 });
 
@@ -257,4 +257,23 @@ test.serial("an active mirror's target equals its source although the guest chan
     t.is(await queue.outcome(), OK);
   }
   t.true(readFileSync(target).equals(readFileSync(source)));
+});
+
+test.serial('an answered write that needed new room survives kill -9 without a flush', async (t) => {
+  const files = scratch(t);
+  const formats = ['qcow2', 'vmdk', 'vdi'];
+  for (const format of formats) await run('qemu-img', ['create', '-f', format, files.path(format), '8M']);
+  const daemon = await startDaemon(t, {
+    iothreads: 1,
+    blockdevs: formats.map((driver) => qcow2Node(files.path(driver), { driver, 'node-name': driver })),
+    exports: formats.map((id) => vhostExport(files.path(`${id}.sock`), { id: `to-${id}`, 'node-name': id })),
+  });
+  for (const format of formats) {
+    const [front, queue] = await FrontEnd.start(t, files.path(`${format}.sock`));
+    await front.tell(32, await front.ask(31, pack('88224', 0, 0, 1, QUEUE_SIZE, 0)), front.passed);
+    front.poke(DATA, Buffer.alloc(4096, 9));
+    t.is(await queue.request(Type.write, 4096, [DATA, 4096]), OK);
+  }
+  await daemon.stop('SIGKILL');
+  for (const format of formats) await run('qemu-io', ['-r', '-c', 'read -P 9 2M 4k', files.path(format)]);
 });
