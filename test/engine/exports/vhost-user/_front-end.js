@@ -114,7 +114,8 @@ export class FrontEnd {
   }
 
   async tell(request, payload, fds) {
-    if ((await this.ask(request, payload, fds))?.readUInt32LE() !== 0) throw new Error(`${request} is refused`);
+    if ((await this.ask(request, payload, fds))?.readUInt32LE() !== 0)
+      throw new Error(`${request} is refused`);
   }
 
   async config() {

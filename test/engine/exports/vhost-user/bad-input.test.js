@@ -66,7 +66,11 @@ for (const [name, submit] of Object.entries({
   'an indirect table of an odd length': chain(() => [[DATA, 40, INDIRECT]]),
   'a huge indirect table': chain(() => [[DATA, 16 * MIB, INDIRECT]]),
   'an indirect table outside memory': chain(() => [[END - 16, 32, INDIRECT]]),
-  'a buffer that passes the end of memory': chain((_, head, status) => [head, [END - 511, 512, WRITE], status]),
+  'a buffer that passes the end of memory': chain((_, head, status) => [
+    head,
+    [END - 511, 512, WRITE],
+    status,
+  ]),
   'an address that wraps': chain((_, head, status) => [head, [2n ** 64n - 256n, 512, WRITE], status]),
   'a request of more than 4 GiB': chain((queue, head, status) =>
     queue.indirectly([head, ...Array(200).fill([0, END, WRITE]), status]),
@@ -109,7 +113,13 @@ testBadInput('a request keeps to what was checked, and cannot be submitted twice
 
 testBadInput('a ring of a bad size or in a bad place fails only its queue', async (t) => {
   const [front] = await FrontEnd.start(t, path);
-  for (const [fields, size] of [[{}, 0], [{}, 100], [{}, 2 ** 31], [{ used: END - 8 }], [{ available: 0x1001 }]]) {
+  for (const [fields, size] of [
+    [{}, 0],
+    [{}, 100],
+    [{}, 2 ** 31],
+    [{ used: END - 8 }],
+    [{ available: 0x1001 }],
+  ]) {
     const queue = Object.assign(new Queue(front, 0), fields);
     await queue.stop();
     await queue.start({ size });
@@ -188,7 +198,11 @@ testBadInput('random messages leave no descriptor and no mapping behind', async 
   const before = await countFds();
   const { kick } = new Queue(front, 0);
   const words = fc.array(fc.constantFrom(0, 0, 0, 1, 128, 4096, 2 ** 32 - 1), { maxLength: 12, size: 'max' });
-  const message = fc.tuple(fc.nat(40), words, fc.array(fc.constantFrom(front.memory, kick), { maxLength: 3 }));
+  const message = fc.tuple(
+    fc.nat(40),
+    words,
+    fc.array(fc.constantFrom(front.memory, kick), { maxLength: 3 }),
+  );
   for (const [request, values, fds] of fc.sample(message, { seed: 8, numRuns: 400 })) {
     if ((await front.ask(request, pack('4'.repeat(12), ...values), fds)) === null) front.connect();
   }

@@ -4,7 +4,8 @@ import test from 'ava';
 import fc from 'fast-check';
 import { createMemoryFd } from '../../../../dist/engine/aio/mapping.js';
 import { rawNode, startDaemon, startEngine } from '../../../helpers/engine.js';
-import { eventually, run } from '../../../helpers/process.js';
+import { eventually, python, run } from '../../../helpers/process.js';
+import { ENGINE } from '../../../helpers/qmp.js';
 import { flushCount, GIB, KIB, loopDevice, MIB, scratch } from '../../../helpers/scratch.js';
 import {
   DATA,
@@ -114,16 +115,19 @@ test.serial('every type of request works, in any framing', async (t) => {
   t.deepEqual(readFileSync(image).subarray(MIB), Buffer.alloc(512, 5));
 });
 
-test.serial('a read-only disk with large blocks says so, and refuses writes and partial blocks', async (t) => {
-  const image = scratch(t).file('disk.img', MIB);
-  const { front, queue } = await serve(t, rawNode(image), { writable: false, 'logical-block-size': 4096 });
-  t.is((await front.ask(1)).readUInt32LE() & (1 << 5), 1 << 5);
-  t.is((await front.config()).readUInt32LE(20), 4096);
-  t.is(await queue.request(Type.read, 8, [DATA, 4096]), OK);
-  t.is(await queue.request(Type.read, 1, [DATA, 4096]), IO_ERROR);
-  t.is(await queue.request(Type.read, 8, [DATA, 512]), IO_ERROR);
-  t.is(await queue.request(Type.write, 8, [DATA, 4096]), IO_ERROR);
-});
+test.serial(
+  'a read-only disk with large blocks says so, and refuses writes and partial blocks',
+  async (t) => {
+    const image = scratch(t).file('disk.img', MIB);
+    const { front, queue } = await serve(t, rawNode(image), { writable: false, 'logical-block-size': 4096 });
+    t.is((await front.ask(1)).readUInt32LE() & (1 << 5), 1 << 5);
+    t.is((await front.config()).readUInt32LE(20), 4096);
+    t.is(await queue.request(Type.read, 8, [DATA, 4096]), OK);
+    t.is(await queue.request(Type.read, 1, [DATA, 4096]), IO_ERROR);
+    t.is(await queue.request(Type.read, 8, [DATA, 512]), IO_ERROR);
+    t.is(await queue.request(Type.write, 8, [DATA, 4096]), IO_ERROR);
+  },
+);
 
 test.serial('a flush reaches the disk, and so does each write of a driver that cannot flush', async (t) => {
   const device = await loopDevice(t, scratch(t).file('disk.img', MIB));
@@ -177,24 +181,27 @@ test.serial('memory may be large, and come and go while the queue runs', async (
   t.is(await queue.request(Type.read, 0, [9 * GIB, 4096]), 'broken');
 });
 
-test.serial('memory is unmapped, and the next front end let in, only after requests have finished', async (t) => {
-  const { engine, front, queue, path } = await serve(t, slowNode(200));
-  const submit = async () => {
-    queue.submit(queue.frame(Type.read, 0, [[DATA, 4096]]));
-    await front.config();
-    await front.config();
-  };
-  await submit();
-  await front.negotiate();
-  t.is(queue.usedIndex, 1);
-  await t.throwsAsync(engine.execute('block-export-del', { id: 'vhost' }), { message: /still in use/ });
+test.serial(
+  'memory is unmapped, and the next front end let in, only after requests have finished',
+  async (t) => {
+    const { engine, front, queue, path } = await serve(t, slowNode(200));
+    const submit = async () => {
+      queue.submit(queue.frame(Type.read, 0, [[DATA, 4096]]));
+      await front.config();
+      await front.config();
+    };
+    await submit();
+    await front.negotiate();
+    t.is(queue.usedIndex, 1);
+    await t.throwsAsync(engine.execute('block-export-del', { id: 'vhost' }), { message: /still in use/ });
 
-  await submit();
-  front.hangUp();
-  const next = new FrontEnd(t, path);
-  await next.config();
-  t.deepEqual([queue.usedIndex, queue.status(), guestMappings()], [2, OK, 0]);
-});
+    await submit();
+    front.hangUp();
+    const next = new FrontEnd(t, path);
+    await next.config();
+    t.deepEqual([queue.usedIndex, queue.status(), guestMappings()], [2, OK, 0]);
+  },
+);
 
 test.serial('a resize is announced', async (t) => {
   const { engine, front } = await serve(t, rawNode(scratch(t).file('disk.img', MIB)));
@@ -204,38 +211,41 @@ test.serial('a resize is announced', async (t) => {
   t.is((await front.config()).readUInt32LE(0), 4096);
 });
 
-test.serial('after kill -9, just the unfinished requests run again, though later ones had finished', async (t) => {
-  const files = scratch(t);
-  const path = files.path('vhost.sock');
-  const start = (node) => startDaemon(t, { iothreads: 1, blockdevs: [node], exports: [vhostExport(path)] });
-  const daemon = await start(slowNode(60_000));
-  const front = new FrontEnd(t, path);
-  const queue = new Queue(front, 0);
-  const area = await front.ask(31, pack('88224', 0, 0, 1, QUEUE_SIZE, 0));
-  const [log] = front.passed;
-  const attach = async () => {
-    await front.tell(32, area, [log]);
-    await front.negotiate();
-    await queue.start();
-  };
-  await attach();
-  front.poke(DATA, Buffer.alloc(512, 9));
-  queue.submit(queue.frame(Type.write, 3, [[DATA, 512]], 20), 20);
-  queue.submit(queue.frame(Type.write, 5, [[DATA, 512]], 10), 10);
-  queue.submit(queue.frame(Type.getId, 0, [[2 * DATA, 20]], 30), 30);
-  await eventually(() => queue.usedIndex === 1);
-  await daemon.stop('SIGKILL');
-  queue.submit(queue.frame(Type.flush, 0));
+test.serial(
+  'after kill -9, just the unfinished requests run again, though later ones had finished',
+  async (t) => {
+    const files = scratch(t);
+    const path = files.path('vhost.sock');
+    const start = (node) => startDaemon(t, { iothreads: 1, blockdevs: [node], exports: [vhostExport(path)] });
+    const daemon = await start(slowNode(60_000));
+    const front = new FrontEnd(t, path);
+    const queue = new Queue(front, 0);
+    const area = await front.ask(31, pack('88224', 0, 0, 1, QUEUE_SIZE, 0));
+    const [log] = front.passed;
+    const attach = async () => {
+      await front.tell(32, area, [log]);
+      await front.negotiate();
+      await queue.start();
+    };
+    await attach();
+    front.poke(DATA, Buffer.alloc(512, 9));
+    queue.submit(queue.frame(Type.write, 3, [[DATA, 512]], 20), 20);
+    queue.submit(queue.frame(Type.write, 5, [[DATA, 512]], 10), 10);
+    queue.submit(queue.frame(Type.getId, 0, [[2 * DATA, 20]], 30), 30);
+    await eventually(() => queue.usedIndex === 1);
+    await daemon.stop('SIGKILL');
+    queue.submit(queue.frame(Type.flush, 0));
 
-  const image = files.file('disk.img', MIB);
-  await start(rawNode(image));
-  front.connect();
-  await attach();
-  t.is(await queue.outcome(), OK);
-  t.is(await queue.stop(), 4);
-  t.deepEqual([0, 1, 2, 3].map((index) => queue.usedEntry(index).head).sort(), [0, 10, 20, 30]);
-  t.deepEqual([readFileSync(image)[3 * 512], readFileSync(image)[5 * 512]], [9, 9]);
-});
+    const image = files.file('disk.img', MIB);
+    await start(rawNode(image));
+    front.connect();
+    await attach();
+    t.is(await queue.outcome(), OK);
+    t.is(await queue.stop(), 4);
+    t.deepEqual([0, 1, 2, 3].map((index) => queue.usedEntry(index).head).sort(), [0, 10, 20, 30]);
+    t.deepEqual([readFileSync(image)[3 * 512], readFileSync(image)[5 * 512]], [9, 9]);
+  },
+);
 
 test.serial("an active mirror's target equals its source although the guest changes a buffer", async (t) => {
   const files = scratch(t);
@@ -244,8 +254,19 @@ test.serial("an active mirror's target equals its source although the guest chan
   // The limit holds the second write to the target back, long after the source has it.
   await engine.execute('object-add', { 'qom-type': 'throttle-group', id: 'slow', limits: {} });
   const file = { driver: 'file', filename: target };
-  await engine.execute('blockdev-add', { driver: 'throttle', 'node-name': 'target', 'throttle-group': 'slow', file });
-  const job = { 'job-id': 'job', device: 'disk', target: 'target', sync: 'full', 'copy-mode': 'write-blocking' };
+  await engine.execute('blockdev-add', {
+    driver: 'throttle',
+    'node-name': 'target',
+    'throttle-group': 'slow',
+    file,
+  });
+  const job = {
+    'job-id': 'job',
+    device: 'disk',
+    target: 'target',
+    sync: 'full',
+    'copy-mode': 'write-blocking',
+  };
   await engine.execute('blockdev-mirror', job);
   await eventually(async () => (await engine.execute('query-jobs'))[0].status === 'ready');
   await engine.execute('qom-set', { path: 'slow', property: 'limits', value: { 'iops-write': 3 } });
@@ -276,4 +297,26 @@ test.serial('an answered write that needed new room survives kill -9 without a f
   }
   await daemon.stop('SIGKILL');
   for (const format of formats) await run('qemu-io', ['-r', '-c', 'read -P 9 2M 4k', files.path(format)]);
+});
+
+test.serial('an inherited socket serves, unless it is not a unix socket', async (t) => {
+  const outcome = await python(
+    `
+    import socket, struct, subprocess
+    def launch(listener, address):
+        listener.bind(address); listener.listen()
+        export = f'vhost-user-blk,id=e,node-name=n,num-queues=3,addr.type=fd,addr.str={listener.fileno()}'
+        line = [*args[1:], '--blockdev', 'null-co,node-name=n', '--export', export]
+        return subprocess.Popen(line, pass_fds=[listener.fileno()], stderr=subprocess.PIPE, text=True)
+    refused = launch(socket.socket(), ('127.0.0.1', 0))
+    daemon, client = launch(socket.socket(socket.AF_UNIX), args[0]), socket.socket(socket.AF_UNIX)
+    client.connect(args[0]); client.send(struct.pack('III', 17, 1, 0))
+    queues = client.recv(20)[12]
+    daemon.terminate()
+    report(queues=queues, code=daemon.wait(), refusal=refused.communicate()[1])`,
+    scratch(t).path('vhost.sock'),
+    ...ENGINE,
+  );
+  t.like(outcome, { queues: 3, code: 0 });
+  t.regex(outcome.refusal, /needs a unix socket/);
 });
