@@ -2,6 +2,7 @@ import { existsSync, readFileSync } from 'node:fs';
 import test from 'ava';
 import { parse } from 'yaml';
 import * as z from 'zod';
+import { DATA, FrontEnd, OK, Type } from '../engine/exports/vhost-user/_front-end.js';
 import { CLI } from '../helpers/engine.js';
 import { attempt, eventually, launch, python, run } from '../helpers/process.js';
 import { ENGINE, Monitor, startMonitored } from '../helpers/qmp.js';
@@ -155,6 +156,23 @@ test.serial("the manual's NBD example works", async (t) => {
     async () => (await attempt('qemu-io', ['-f', 'raw', '-c', 'write -P 7 0 1k', uri])).code === 0,
   );
   t.is(readFileSync(files.path('disk.img'))[0], 7);
+});
+
+test.serial("the manual's vhost-user-blk example works", async (t) => {
+  const files = scratch(t);
+  await run('qemu-img', ['create', '-f', 'qcow2', files.path('disk.qcow2'), '1M']);
+  await run('qemu-io', ['-c', 'write -P 7 0 1k', files.path('disk.qcow2')]);
+  const daemon = launchIn(
+    t,
+    files,
+    `--blockdev driver=file,node-name=file,filename=disk.qcow2
+    --blockdev driver=qcow2,node-name=qcow2,file=file
+    --export type=vhost-user-blk,id=export,addr.type=unix,addr.path=vhost-user-blk.sock,node-name=qcow2`,
+  );
+  await eventually(() => daemon.output.stderr.includes('serving'));
+  const [front, queue] = await FrontEnd.start(t, files.path('vhost-user-blk.sock'));
+  t.is(await queue.request(Type.read, 0, [DATA, 1024]), OK);
+  t.deepEqual(front.peek(DATA, 1024), Buffer.alloc(1024, 7));
 });
 
 test.serial("the manual's FUSE example works", async (t) => {
