@@ -1,5 +1,8 @@
+import { EngineError } from '../config/errors.js';
 import type { BackendOptions } from '../engine/block/backend.js';
 import type { NodeUser } from '../engine/block/graph.js';
+import { LostWrites } from '../engine/block/lost-writes.js';
+import { SUPERVISOR_INDEX } from './doorbells.js';
 import type { IoThreadHandle } from './iothread-handle.js';
 import type { Account, Ledger } from './monitoring/ledger.js';
 import type { Node } from './nodes.js';
@@ -12,7 +15,13 @@ export class Attachment implements NodeUser {
   readonly backendId = nextBackendId++;
   /** Whether its node may be inactive. */
   allowsInactive = false;
-  private readonly accounts: Account[] = [];
+  readonly lostWrites = new LostWrites();
+  /** An IOThread has died, and its requests wait for `reinstate`. */
+  isSuspended = false;
+  private drainDepth = 0;
+  private interrupt: ((error: EngineError) => void) | undefined;
+  private readonly waiting: { resolve(): void; reject(error: EngineError): void }[] = [];
+  private readonly accounts = new Map<IoThreadHandle, Account | undefined>();
 
   private constructor(
     readonly label: string,
@@ -39,15 +48,24 @@ export class Attachment implements NodeUser {
     return attachment;
   }
 
+  get isDrained(): boolean {
+    return this.drainDepth > 0;
+  }
+
   /** Finishes the requests in flight, fails later ones, flushes, and gives up the claim. */
   close(): Promise<void> {
     const endHurry = this.node.hurry();
+    const { lostWrites } = this;
+    this.abandon(new EngineError('ENOTCONN', `Node "${this.node.name}" is no longer served here.`));
     return runAll([
       () => this.everywhere('closeBackend'),
       () => {
-        for (const account of this.accounts) account.close();
+        for (const account of this.accounts.values()) account?.close();
       },
       () => this.options.writable && this.node.flush(),
+      () => {
+        lostWrites.check(lostWrites.reportedCount, SUPERVISOR_INDEX, this.node.name);
+      },
       () => this.node.release(this),
     ]).finally(endHurry);
   }
@@ -67,17 +85,78 @@ export class Attachment implements NodeUser {
     );
   }
 
-  async everywhere(method: 'drainBackend' | 'resumeBackend' | 'closeBackend'): Promise<void> {
+  /** Every call needs its `resume`, even if it fails. */
+  async drain(): Promise<void> {
+    this.drainDepth++;
+    // A change that is made without one of the threads may leave the nodes unfit for requests.
+    const suspending = this.threads[0]!.group.isIncomplete ? [this.suspend()] : [];
+    await settleAll([...suspending, this.everywhere('drainBackend')]);
+  }
+
+  resume(): Promise<void> {
+    this.drainDepth--;
+    return this.everywhere('resumeBackend');
+  }
+
+  /** The caller has the surviving threads suspend their backends. */
+  noteDeathOf(thread: IoThreadHandle): void {
+    this.isSuspended = true;
+    this.lostWrites.doubtReportBy(thread.index);
+    this.interrupt?.(thread.life.endedBy!);
+  }
+
+  /** Rejects when a thread that it needs dies. For an operation to race against, since the restart waits for it. */
+  interruption(): Promise<never> {
+    return new Promise((_resolve, reject) => (this.interrupt = reject));
+  }
+
+  /** Resolves once no request is in flight. Those that were will be done again. */
+  suspend(): Promise<void> {
+    this.isSuspended = true;
+    return this.everywhere('suspendBackend');
+  }
+
+  /** Ends a suspension, on the node's present instances. Every thread must be running, and have those. */
+  async reinstate(): Promise<void> {
+    const { backendId, node } = this;
+    const calls = this.threads.map((thread) =>
+      thread.call('reinstateBackend', backendId, node.spec.id, this.optionsOn(thread)),
+    );
+    await settleAll(calls);
+    this.threads[0]!.group.checkComplete();
+    this.isSuspended = false;
+    for (const request of this.waiting.splice(0)) request.resolve();
+  }
+
+  /** For the supervisor's own requests, while it `isSuspended`. */
+  reinstated(): Promise<void> {
+    return new Promise((resolve, reject) => this.waiting.push({ resolve, reject }));
+  }
+
+  failWaiting(error: EngineError): void {
+    for (const request of this.waiting.splice(0)) request.reject(error);
+  }
+
+  /** It will not be reinstated. */
+  abandon(error: EngineError): void {
+    this.isSuspended = false;
+    this.failWaiting(error);
+  }
+
+  private async everywhere(
+    method: 'drainBackend' | 'resumeBackend' | 'suspendBackend' | 'closeBackend',
+  ): Promise<void> {
     await settleAll(this.threads.map((thread) => thread.call(method, this.backendId)));
   }
 
   private openOn(thread: IoThreadHandle, ledger: Ledger | undefined): Promise<void> {
-    const account = ledger?.open([this, this.node, thread]);
-    if (account !== undefined) this.accounts.push(account);
-    return thread.call('openBackend', this.backendId, this.node.spec.id, {
-      ...this.options,
-      cells: account?.cells,
-    });
+    this.accounts.set(thread, ledger?.open([this, this.node, thread]));
+    return thread.call('openBackend', this.backendId, this.node.spec.id, this.optionsOn(thread));
+  }
+
+  private optionsOn(thread: IoThreadHandle): BackendOptions {
+    const lostWrites = { memory: this.lostWrites.memory, threadIndex: thread.index };
+    return { ...this.options, cells: this.accounts.get(thread)?.cells, lostWrites };
   }
 }
 
@@ -92,10 +171,10 @@ export async function whileDrained<T>(nodes: readonly Node[], change: () => Prom
   const attachments = attachmentsOf(nodes);
   const hurryEnds = [...nodes, ...attachments.map((attachment) => attachment.node)].map((top) => top.hurry());
   try {
-    await settleAll(attachments.map((attachment) => attachment.everywhere('drainBackend')));
+    await settleAll(attachments.map((attachment) => attachment.drain()));
     return await change();
   } finally {
     for (const end of hurryEnds) end();
-    await settleAll(attachments.map((attachment) => attachment.everywhere('resumeBackend')));
+    await settleAll(attachments.map((attachment) => attachment.resume()));
   }
 }

@@ -7,6 +7,7 @@ import type { Attachment } from './attachment.js';
 import { DiskCall } from './messages.js';
 import type { SpillPool } from './spill-pool.js';
 import { settleAll } from './steps.js';
+import type { ThreadLife } from './thread-life.js';
 
 export interface OpenOptions {
   /** Default: whether the node is writable. */
@@ -167,7 +168,20 @@ export class Disk {
   }
 
   private async call(call: number, offset = 0, length = 0, extra = 0): Promise<void> {
-    const { threads, backendId } = this.attachment;
-    await threads[0]!.mailbox.call(call, [backendId, offset, length, extra]);
+    const { attachment } = this;
+    for (;;) {
+      while (attachment.isSuspended) await attachment.reinstated();
+      const { life } = attachment.threads[0]!;
+      try {
+        await life.mailbox.call(call, [attachment.backendId, offset, length, extra]);
+        return;
+      } catch (error) {
+        if (!this.mustRedo(life)) throw error;
+      }
+    }
+  }
+
+  private mustRedo(life: ThreadLife): boolean {
+    return life.hasDied && this.attachment.isSuspended;
   }
 }

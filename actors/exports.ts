@@ -5,6 +5,7 @@ import type { ExportController, ExportDetails, ExportServer, Remote } from '../e
 import { exportTypes } from '../engine/exports/types.js';
 import { Attachment } from './attachment.js';
 import type { IoThreadHandle } from './iothread-handle.js';
+import type { ServerSpec } from './iothread/service.js';
 import type { Ledger } from './monitoring/ledger.js';
 import type { NbdServer } from './nbd-server.js';
 import type { Node, Nodes } from './nodes.js';
@@ -25,6 +26,11 @@ interface RunningExport {
   attachment: Attachment;
   controller: ExportController;
   shuttingDown: boolean;
+  servers: { spec?: ServerSpec };
+  /** The threads whose servers have died, and are not yet back at work. */
+  lost: Set<IoThreadHandle>;
+  /** Why it could not resume. */
+  failure?: EngineError;
 }
 
 /** The running exports, and the threads that serve each. */
@@ -56,6 +62,10 @@ export class Exports {
   /** By export id. */
   attachments(): [string, Attachment][] {
     return [...this.byId].map(([id, { attachment }]) => [id, attachment]);
+  }
+
+  idOf(attachment: Attachment): string | undefined {
+    return this.attachments().find(([, other]) => other === attachment)?.[0];
   }
 
   findNode(id: string): Node | undefined {
@@ -108,6 +118,7 @@ export class Exports {
     );
     attachment.allowsInactive = options['allow-inactive'] === true;
     const log = this.logFor(id);
+    const servers: RunningExport['servers'] = {};
     const controller = await orUndo(
       () =>
         type.start({
@@ -124,14 +135,33 @@ export class Exports {
             return { name, memory: bits.memory };
           },
           nbdServer: () => this.requireNbdServer(),
-          createServers: (setup) => this.createServers(options, attachment, setup),
+          createServers: (setup) => {
+            const { backendId } = attachment;
+            servers.spec = {
+              serverId: this.newServerId(),
+              backendId,
+              type: options.type,
+              exportId: id,
+              setup,
+            };
+            return createServers(threads, servers.spec);
+          },
         }),
       () => {
         this.release(attachment);
         return attachment.close();
       },
     );
-    this.byId.set(id, { options, attachment, controller, shuttingDown: false });
+    const running = {
+      options,
+      attachment,
+      controller,
+      shuttingDown: false,
+      servers,
+      lost: new Set<IoThreadHandle>(),
+    };
+    this.byId.set(id, running);
+    for (const thread of threads) if (!thread.isAlive) noteLoss(running, thread);
     log.info({ type: options.type, node: node.name, ...controller.describe() }, 'The export is serving');
   }
 
@@ -143,8 +173,7 @@ export class Exports {
     running.shuttingDown = true;
     const endHurry = attachment.node.hurry();
     await runAll([
-      // With a thread gone, the writes that this sets off might never be answered.
-      () => attachment.threads.every(({ isAlive }) => isAlive) && controller.collect?.(),
+      () => collect(running),
       () => attachment.close(),
       endHurry,
       () => controller.stop(),
@@ -165,6 +194,32 @@ export class Exports {
     await this.remove(id);
   }
 
+  /** The thread has just died. */
+  suspend(thread: IoThreadHandle): void {
+    this.nbdServer?.suspend(thread);
+    for (const running of this.byId.values()) {
+      if (running.attachment.threads.includes(thread)) noteLoss(running, thread);
+    }
+  }
+
+  /** Gives the export a new server for each that it lost. Its backends must be open again. */
+  async resume(id: string): Promise<void> {
+    const running = this.byId.get(id)!;
+    const { options, attachment, controller, servers, lost } = running;
+    for (const thread of [...lost]) {
+      if (controller.resume === undefined) {
+        throw new EngineError('ENOTSUP', `an export of type ${options.type} cannot`);
+      }
+      await thread.call('createServer', servers.spec!);
+      // Before it resumes, so that another death meanwhile is not forgotten.
+      lost.delete(thread);
+      await controller.resume(attachment.threads.indexOf(thread)).catch((error: unknown) => {
+        if (!lost.has(thread)) running.failure = EngineError.from(error);
+      });
+    }
+    if (running.failure !== undefined) throw running.failure;
+  }
+
   abandonAll(): void {
     for (const { controller } of this.byId.values()) controller.abandon();
     this.nbdServer?.abandon();
@@ -180,29 +235,34 @@ export class Exports {
     return [...new Set([iothread].flat())].map((id) => this.threads.get(id));
   }
 
-  private async createServers<Server extends ExportServer>(
-    { id: exportId, type }: ExportOptions,
-    { backendId, threads }: Attachment,
-    setup: unknown,
-  ): Promise<Remote<Server>[]> {
-    const serverId = this.newServerId();
-    await orUndo(
-      () =>
-        settleAll(
-          threads.map((thread) =>
-            thread.call('createServer', { serverId, backendId, type, exportId, setup }),
-          ),
-        ),
-      () => settleAll(threads.map((thread) => thread.call('callServer', serverId, 'close', []))),
-    );
-    return threads.map((thread) => ({
-      call: (method, ...args) => thread.call('callServer', serverId, method, args) as never,
-    }));
-  }
-
   private logFor(id: string): Logger {
     return createLogger((level, fields, message) => {
       this.log[level]({ export: id, ...fields }, message);
     });
   }
+}
+
+async function createServers<Server extends ExportServer>(
+  threads: IoThreadHandle[],
+  spec: ServerSpec,
+): Promise<Remote<Server>[]> {
+  const { serverId } = spec;
+  await orUndo(
+    () => settleAll(threads.map((thread) => thread.call('createServer', spec))),
+    () => settleAll(threads.map((thread) => thread.call('callServer', serverId, 'close', []))),
+  );
+  return threads.map((thread) => ({
+    call: (method, ...args) => thread.call('callServer', serverId, method, args) as never,
+  }));
+}
+
+function noteLoss({ attachment, controller, lost }: RunningExport, thread: IoThreadHandle): void {
+  lost.add(thread);
+  controller.suspend?.(attachment.threads.indexOf(thread));
+}
+
+/** Once a thread that the export needs has died, the writes that this sets off are not answered. */
+async function collect({ attachment, controller, lost }: RunningExport): Promise<void> {
+  if (lost.size > 0 || attachment.isSuspended || !attachment.threads.every(({ isAlive }) => isAlive)) return;
+  await Promise.race([controller.collect?.(), attachment.interruption()]);
 }

@@ -1,7 +1,7 @@
 import { RingBuffer } from 'ringbuf.js';
 import { EngineError, type ErrorRecord } from '../config/errors.js';
 import { Queue } from '../engine/queue.js';
-import type { Values } from '../engine/thread.js';
+import { CallInDoubt, type Values } from '../engine/thread.js';
 import type { Doorbell } from '../engine/aio/doorbell.js';
 import type { EventLoop } from '../engine/aio/event-loop.js';
 
@@ -57,6 +57,8 @@ export class Mailbox {
   private readonly inFlight: (Call | undefined)[] = [];
   private readonly freeTokens = Array.from({ length: MAX_CALLS }, (_, token) => MAX_CALLS - 1 - token);
   private readonly backlog = new Queue<Call>();
+  /** The arguments of the peer's calls that are being answered, by token. */
+  private readonly answering: (Values | undefined)[] = [];
   private readonly stopListening: () => void;
   private closedBy: EngineError | undefined;
 
@@ -70,9 +72,7 @@ export class Mailbox {
     this.outgoing = new RingBuffer(outgoing.messages, Float64Array);
     this.incomingText = new RingBuffer(incoming.text, Uint8Array);
     this.outgoingText = new RingBuffer(outgoing.text, Uint8Array);
-    this.stopListening = loop.onRing(() => {
-      while (this.closedBy === undefined && this.incoming.pop(this.received) > 0) this.dispatch();
-    });
+    this.stopListening = loop.onRing(this.receive);
   }
 
   /** Calls reach the peer's handler in the order they were made. */
@@ -92,6 +92,26 @@ export class Mailbox {
     for (const call of this.inFlight.splice(0)) call?.reject(reason);
     for (let call; (call = this.backlog.shift()) !== undefined;) call.reject(reason);
   }
+
+  /** Like `close`, for a peer that has died. What it sent still counts, and the calls that it took are in doubt. */
+  closeAfterDeath(reason: EngineError): void {
+    this.receive();
+    const unread = new Set<number>();
+    while (this.outgoing.pop(this.toSend) > 0) {
+      if (this.toSend[Field.kind] === Kind.call) unread.add(this.toSend[Field.token]!);
+    }
+    const doubt = new CallInDoubt(reason.code, reason.message);
+    for (const [token, call] of this.inFlight.entries()) if (!unread.has(token)) call?.reject(doubt);
+    this.close(reason);
+  }
+
+  isAnswering(matches: (args: Values) => boolean): boolean {
+    return this.answering.some((args) => args !== undefined && matches(args));
+  }
+
+  private readonly receive = (): void => {
+    while (this.closedBy === undefined && this.incoming.pop(this.received) > 0) this.dispatch();
+  };
 
   private begin(token: number, call: Call): void {
     this.inFlight[token] = call;
@@ -129,6 +149,7 @@ export class Mailbox {
   }
 
   private async answer(token: number, operation: number, args: Values): Promise<void> {
+    this.answering[token] = args;
     try {
       const results = await this.handler(operation, args);
       if (results.length > MAX_VALUES) throw new RangeError(`A call has ${MAX_VALUES} results at most`);
@@ -140,6 +161,7 @@ export class Mailbox {
       const textLength = text.length <= this.outgoingText.availableWrite() ? this.outgoingText.push(text) : 0;
       this.send(Kind.failure, token, [error.errno, textLength]);
     }
+    this.answering[token] = undefined;
   }
 
   private receiveFailure([errno = 0, textLength = 0]: Values): EngineError {

@@ -12,6 +12,8 @@ import type { MailboxEnd } from './mailbox.js';
 export interface ThreadSetup {
   /** Its place in `doorbells`. */
   index: number;
+  /** How many of the engine's IOThreads have died before. */
+  deathCount: number;
   doorbells: SharedArrayBuffer;
   polling: PollSettings;
   spillMemory: BufferRecord;

@@ -1,26 +1,32 @@
 import { EngineError } from '../config/errors.js';
 import type { NbdServerOptions } from '../config/schemas/nbd.js';
 import type { Remote } from '../engine/exports/export.js';
-import { createCounter, type Listing, type NbdDirectory } from '../engine/exports/nbd/catalog.js';
+import { createTally, type Listing, type NbdDirectory, type Seats } from '../engine/exports/nbd/catalog.js';
 import type { Front } from '../engine/exports/nbd/front.js';
+import type { FrontSetup } from '../engine/exports/nbd/newcomer.js';
 import { describeAddress } from '../engine/net/address.js';
 import type { Authorization } from '../engine/net/authorization.js';
 import { Listener } from '../engine/net/listener.js';
 import { CREDENTIAL_TYPES, credentialsFor } from '../engine/net/tls-credentials.js';
 import type { ServerSecurity } from '../engine/net/tls.js';
+import type { IoThreadHandle } from './iothread-handle.js';
 import { orUndo, runAll, settleAll } from './steps.js';
 import type { Supervisor } from './supervisor.js';
 
 const AUTHORIZATION_TYPES = ['authz-simple', 'authz-list', 'authz-list-file', 'authz-listfile'];
-const MAX_SEATS = 2 ** 31 - 1;
 
 /** The supervisor's hold on the NBD server: its sockets, its names, and a front on each thread of the pool. */
 export class NbdServer implements NbdDirectory {
   readonly label = 'the NBD server';
-  readonly seats = { free: createCounter() };
+  readonly seats: Seats;
   readonly takesOneClient: boolean;
-  private readonly names = new Set<string>();
-  private readonly fronts: Remote<Front>[] = [];
+  private readonly listings = new Map<string, Listing>();
+  /** The pool. The first one's front accepts. */
+  private threads: IoThreadHandle[] = [];
+  /** A thread that has died has none until `restoreFronts`. */
+  private readonly fronts = new Map<IoThreadHandle, Remote<Front>>();
+  private setup!: FrontSetup;
+  private state: 'starting' | 'accepting' | 'suspended' = 'starting';
   private listener: Listener | undefined;
 
   constructor(
@@ -28,25 +34,18 @@ export class NbdServer implements NbdDirectory {
     private readonly options: NbdServerOptions,
   ) {
     const limit = options['max-connections'];
-    this.seats.free[0] = limit === 0 ? MAX_SEATS : Math.min(limit, MAX_SEATS);
+    this.seats = { limit: limit === 0 ? Infinity : limit, taken: createTally() };
     this.takesOneClient = limit === 1;
   }
 
   /** Clients can connect from here on, and wait in the kernel until `accept`. */
   async listen(): Promise<void> {
-    const { threads, exports, log } = this.supervisor;
+    const { threads, log } = this.supervisor;
     const security = this.findSecurity();
     this.listener = await Listener.open(this.options.addr);
-    const setup = { seats: this.seats, handshakeMaxSeconds: this.options['handshake-max-seconds'], security };
-    await settleAll(
-      (await threads.pool()).map(async (thread) => {
-        const serverId = exports.newServerId();
-        await thread.call('createNbdFront', serverId, setup);
-        this.fronts.push({
-          call: (method, ...args) => thread.call('callServer', serverId, method, args) as never,
-        });
-      }),
-    );
+    this.setup = { seats: this.seats, handshakeMaxSeconds: this.options['handshake-max-seconds'], security };
+    this.threads = await threads.pool();
+    await this.restoreFronts();
     const address = describeAddress(this.options.addr);
     log.info({ address, tls: security !== undefined }, 'The NBD server is listening');
     if (security === undefined && !this.listener.isLocal) {
@@ -59,21 +58,55 @@ export class NbdServer implements NbdDirectory {
   }
 
   async accept(): Promise<void> {
-    const places = await settleAll(this.fronts.map((front) => front.call('place')));
-    await this.fronts[0]!.call('accept', this.listener!.fds, places);
+    this.supervisor.threads.checkComplete();
+    const fronts = this.threads.map((thread) => this.fronts.get(thread)!);
+    const places = await settleAll(fronts.map((front) => front.call('place')));
+    this.supervisor.threads.checkComplete();
+    this.state = 'accepting';
+    await fronts[0]!.call('accept', this.listener!.fds, places);
+  }
+
+  /** The thread has just died, and its connections have closed. New clients wait in the kernel until `acceptAgain`. */
+  suspend(thread: IoThreadHandle): void {
+    const listings = [...this.listings.values()];
+    for (const tally of [this.seats.taken, ...listings.map(({ clients }) => clients)])
+      Atomics.store(tally, thread.index, 0);
+    const servedExport = listings.some(({ servers }) =>
+      servers.some(({ threadIndex }) => threadIndex === thread.index),
+    );
+    if (!(this.fronts.delete(thread) || servedExport) || this.state !== 'accepting') return;
+    this.state = 'suspended';
+    this.fronts
+      .get(this.threads[0]!)
+      ?.call('stopAccepting')
+      .catch(() => undefined);
+  }
+
+  /** Gives a front to every thread that lacks one. */
+  async restoreFronts(): Promise<void> {
+    const lacking = this.threads.filter((thread) => !this.fronts.has(thread));
+    await settleAll(lacking.map((thread) => this.createFront(thread)));
+  }
+
+  async acceptAgain(): Promise<void> {
+    if (this.state === 'suspended') await this.accept();
   }
 
   async publish(listing: Listing): Promise<void> {
-    if (this.names.has(listing.name)) {
+    if (this.listings.has(listing.name)) {
       throw new EngineError('EEXIST', `The NBD server already has an export named "${listing.name}".`);
     }
-    this.names.add(listing.name);
-    await settleAll(this.fronts.map((front) => front.call('publish', listing)));
+    await this.update(listing);
   }
 
-  async withdraw(name: string): Promise<void> {
-    this.names.delete(name);
-    await settleAll(this.fronts.map((front) => front.call('withdraw', name)));
+  update(listing: Listing): Promise<void> {
+    this.listings.set(listing.name, listing);
+    return this.tellFronts((front) => front.call('publish', listing));
+  }
+
+  withdraw(name: string): Promise<void> {
+    this.listings.delete(name);
+    return this.tellFronts((front) => front.call('withdraw', name));
   }
 
   /** Its exports must be gone. */
@@ -81,12 +114,36 @@ export class NbdServer implements NbdDirectory {
     this.supervisor.exports.nbdServer = undefined;
     this.supervisor.objects.release(this);
     // In order, so that the one that accepts stops first.
-    return runAll([...this.fronts.map((front) => () => front.call('close')), () => this.listener?.close()]);
+    return runAll([
+      ...this.threads.map((thread) => () => this.fronts.get(thread)?.call('close')),
+      () => this.listener?.close(),
+    ]);
   }
 
   /** The process is exiting without a stop. */
   abandon(): void {
     this.listener?.removeFile();
+  }
+
+  private async createFront(thread: IoThreadHandle): Promise<void> {
+    const serverId = this.supervisor.exports.newServerId();
+    await thread.call('createNbdFront', serverId, this.setup);
+    const front: Remote<Front> = {
+      call: (method, ...args) => thread.call('callServer', serverId, method, args) as never,
+    };
+    this.fronts.set(thread, front);
+    await settleAll([...this.listings.values()].map((listing) => front.call('publish', listing)));
+  }
+
+  /** The successor of a front that dies is told everything anew. */
+  private async tellFronts(tell: (front: Remote<Front>) => Promise<void>): Promise<void> {
+    await settleAll(
+      [...this.fronts].map(([thread, front]) =>
+        tell(front).catch((error: unknown) => {
+          if (thread.isAlive) throw error;
+        }),
+      ),
+    );
   }
 
   private findSecurity(): ServerSecurity | undefined {

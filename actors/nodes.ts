@@ -19,6 +19,7 @@ import type { Lineage } from './images/naming.js';
 import type { IoThreadHandle } from './iothread-handle.js';
 import type { Objects } from './objects/registry.js';
 import { orUndo, runAll, settleAll } from './steps.js';
+import type { ThreadLife } from './thread-life.js';
 import type { Threads } from './threads.js';
 
 /** All that can change about an open node. */
@@ -39,6 +40,10 @@ export class Node extends GraphNode {
   opened!: OpenedNode;
   /** The thread that opened it. It differs from `config.home` only in the middle of a change. */
   home: IoThreadHandle;
+  /** The worker that has its home instance. Unset while it is closed. */
+  openedBy: ThreadLife | undefined;
+  /** Restarted threads that have no instance of it yet. */
+  readonly missingOn = new Set<IoThreadHandle>();
   /** Oldest first. See `Nodes.setBitmaps`. */
   bitmaps: readonly Bitmap[] = [];
   /** Another process may have changed its image since it was last open. */
@@ -61,6 +66,11 @@ export class Node extends GraphNode {
 
   get size(): number {
     return getSize(this.opened.size);
+  }
+
+  /** False also once its home thread has died. */
+  get isOpen(): boolean {
+    return this.openedBy?.isAlive === true;
   }
 
   get signals(): NodeSignals {
@@ -178,6 +188,12 @@ export class Nodes {
     for (const { spec, opened } of this.byName.values()) await thread.call('attachNode', spec, opened);
   }
 
+  async attachWhereMissing(node: Node): Promise<void> {
+    const threads = [...node.missingOn].filter((thread) => this.threads.all.includes(thread));
+    node.missingOn.clear();
+    await settleAll(threads.map((thread) => thread.call('attachNode', node.spec, node.opened)));
+  }
+
   /** For `reconfigure`: gives a node another configuration, on paper. */
   configure(node: Node, config: NodeConfig): void {
     node.config = config;
@@ -200,7 +216,10 @@ export class Nodes {
     const { home, settings } = node.config;
     node.spec.failure = failure === undefined ? undefined : { reason: failure, sizeBytes: node.size };
     const { spec } = node;
+    const { life } = home;
     node.opened = await home.call('openNode', spec, node.opened);
+    node.openedBy = life;
+    node.missingOn.clear();
     node.home = home;
     // Those who write to an inactive node keep their claims, for when it is active again.
     node.readOnly = settings.inactive === true ? settings.readOnly : node.opened.readOnly;
@@ -219,14 +238,20 @@ export class Nodes {
   }
 
   closeInstances(node: Node): Promise<void> {
-    const { spec, home } = node;
+    const { spec, home, openedBy } = node;
     return runAll([
       async () => {
-        if (node.bitmaps.length > 0)
+        if (node.bitmaps.length > 0 && node.isOpen)
           await (await import('./bitmaps/persistence.js')).storeBitmaps(node, this.log);
       },
       () => settleAll(this.othersThan(home).map((thread) => thread.call('closeNode', spec.id))),
       () => home.call('closeNode', spec.id),
+      async () => {
+        node.openedBy = undefined;
+        // A failed node shares nothing.
+        if (openedBy?.hasDied === true && node.opened.shared !== undefined)
+          await node.definition.abandon?.(node.opened.shared, spec.objects);
+      },
     ]);
   }
 

@@ -10,12 +10,14 @@ import { Disk, type OpenOptions } from './disk.js';
 import { Doorbells, SUPERVISOR_INDEX } from './doorbells.js';
 import { Exports } from './exports.js';
 import { FdSets } from './fdsets.js';
+import type { IoThreadHandle } from './iothread-handle.js';
 import type { Job } from './jobs/job.js';
 import type { Notice } from './messages.js';
 import { Ledger } from './monitoring/ledger.js';
 import { TraceLog } from './monitoring/trace-log.js';
 import { Nodes } from './nodes.js';
 import { Objects } from './objects/registry.js';
+import { Recovery } from './recovery/recovery.js';
 import { SpillPool } from './spill-pool.js';
 import { runAll } from './steps.js';
 import { Threads } from './threads.js';
@@ -49,6 +51,9 @@ export class Supervisor {
   /** Resolves once the engine has stopped, with the fault that stopped it or spoiled its stop, if any. */
   readonly closed: Promise<EngineError | undefined>;
   readonly log: Logger;
+  readonly recovery: Recovery = new Recovery(this, (fault) => {
+    this.halt(fault);
+  });
   private readonly doorbells = new Doorbells();
   private readonly loop = new EventLoop(this.doorbells.at(SUPERVISOR_INDEX).install(), NO_POLLING);
   private readonly stop = new AbortController();
@@ -57,15 +62,22 @@ export class Supervisor {
   private lastOperation: Promise<unknown> = Promise.resolve();
   private closing: Promise<void> | undefined;
   private fault: EngineError | undefined;
+  /** From here on, closing does not run as an operation, so no restart can be fitted in. */
+  private isPastRestarts = false;
   private announceClosed!: (fault: EngineError | undefined) => void;
 
   constructor(private readonly options: SupervisorOptions) {
-    const { loop, doorbells, spill, onNotice, onCrash } = this;
+    const { loop, doorbells, spill, onNotice, onDeath } = this;
     this.log = options.log;
     this.closed = new Promise((resolve) => (this.announceClosed = resolve));
     this.trace = new TraceLog(this.log);
-    const environment = { traceMemory: this.trace.memory, loop, doorbells, spill, onNotice, onCrash };
-    this.threads = new Threads(environment, (thread) => this.nodes.attachAllTo(thread), options.poolSize);
+    const environment = { traceMemory: this.trace.memory, loop, doorbells, spill, onNotice };
+    this.threads = new Threads(
+      environment,
+      (thread) => this.nodes.attachAllTo(thread),
+      onDeath,
+      options.poolSize,
+    );
     this.objects = new Objects(this.threads, this.log);
     this.nodes = new Nodes(this.threads, this.objects, this.fdsets, this.log);
     this.exports = new Exports(this.threads, this.nodes, this.objects, this.ledger, this.log, (id) => {
@@ -125,9 +137,20 @@ export class Supervisor {
   }
 
   private enqueue<T>(operation: () => T | Promise<T>): Promise<T> {
-    const result = this.lastOperation.then(operation);
+    const result = this.lastOperation.then(async () => {
+      // A restart overtakes every operation that is waiting.
+      while (this.recovery.isDue) await this.recover();
+      return operation();
+    });
     this.lastOperation = result.catch(() => undefined);
     return result;
+  }
+
+  private async recover(): Promise<void> {
+    await this.recovery.run();
+    for (const job of this.jobs.values()) {
+      if (job.hasFailed && job.running === undefined) await job.group.settle();
+    }
   }
 
   private async shutDown(): Promise<void> {
@@ -151,7 +174,9 @@ export class Supervisor {
     try {
       // For good: no throttle may hold up any step from here on.
       for (const node of this.nodes.all) node.hurry();
-      await this.lastOperation;
+      do await this.lastOperation;
+      while (this.recovery.isDue);
+      this.isPastRestarts = true;
       await runAll([
         () => this.stopMetrics?.(),
         async () => this.jobs.size > 0 && (await import('./jobs/shutdown.js')).stopJobs(this.jobs.values()),
@@ -195,13 +220,24 @@ export class Supervisor {
     }
   };
 
-  // The others may be waiting for a lock that the dead thread held, so they are not asked to finish anything.
-  private readonly onCrash = (error: EngineError): void => {
-    this.fault ??= error;
-    this.log.error({}, error.message);
-    void this.threads.stopAll();
-    this.close().catch(() => undefined);
+  private readonly onDeath = (thread: IoThreadHandle): void => {
+    if (this.isPastRestarts) {
+      this.halt(thread.life.endedBy!);
+    } else {
+      this.recovery.contain(thread);
+      void this.enqueue(() => undefined);
+    }
   };
+
+  /** The last resort. The threads may be waiting for one that is gone, so they are not asked to finish anything. */
+  private halt(fault: EngineError): void {
+    this.fault ??= fault;
+    this.isPastRestarts = true;
+    this.log.error({}, fault.message);
+    void this.threads.stopAll();
+    this.recovery.cancel(fault);
+    this.close().catch(() => undefined);
+  }
 
   /** The process is exiting with the engine still open. */
   private readonly abandon = (): void => {

@@ -1,3 +1,4 @@
+import { EngineError } from '../config/errors.js';
 import type { Logger } from '../config/logger.js';
 import type { EventData, EventName } from '../config/schemas/commands/events.js';
 import type { IoBuffer } from './aio/buffer.js';
@@ -29,6 +30,9 @@ export interface HomeCall {
   /** The home thread uses the very same bytes. */
   buffer: IoBuffer | undefined;
 }
+
+/** The other thread took a call, and died before it answered. It may have carried it out. */
+export class CallInDoubt extends EngineError {}
 
 /** One more than the highest `ThreadPort.index`. */
 export const THREAD_INDEX_LIMIT = 128;

@@ -79,7 +79,7 @@ interface Native {
   /** The mapping lives as long as the buffer. */
   mapShared(fd: number, offset: number, length: number): ArrayBuffer | Outcome;
 
-  watchOpen(fd: number, onReady: () => void): Outcome;
+  watchOpen(fd: number, onReady: () => void, closesWithThread: 0 | 1): Outcome;
   /** `events` is a mask of 1 (readable) and 2 (writable). */
   watchSet(handle: number, events: number): Outcome;
   watchClose(handle: number): void;

@@ -1,5 +1,6 @@
 // Calls JavaScript from the thread's libuv loop when a descriptor is ready.
 #include "addon.h"
+#include <unistd.h>
 #include <uv.h>
 
 typedef struct {
@@ -7,6 +8,7 @@ typedef struct {
   napi_env env;
   napi_ref callback;
   napi_async_cleanup_hook_handle cleanup;
+  int owned_fd; // Closed if the thread ends with the watch open. Or -1.
 } Watch;
 
 static void on_ready(uv_poll_t *poll, int status, int events) {
@@ -30,16 +32,17 @@ static void on_closed(uv_handle_t *handle) {
   free(watch);
 }
 
-// Also the clean-up hook: a worker that exits with an open handle aborts the process.
-static void close_watch(napi_async_cleanup_hook_handle unused, void *argument) {
+// Also the clean-up hook, and only then given `hook`: a worker that exits with an open handle aborts the process.
+static void close_watch(napi_async_cleanup_hook_handle hook, void *argument) {
   Watch *watch = argument;
   if (uv_is_closing((uv_handle_t *)watch)) return;
   napi_delete_reference(watch->env, watch->callback);
   uv_close((uv_handle_t *)watch, on_closed);
+  if (hook != NULL && watch->owned_fd >= 0) close(watch->owned_fd);
 }
 
 FUNCTION(watchOpen) {
-  ARGUMENTS(2);
+  ARGUMENTS(3);
   uv_loop_t *loop;
   napi_get_uv_event_loop(env, &loop);
   Watch *watch = calloc(1, sizeof *watch);
@@ -49,6 +52,7 @@ FUNCTION(watchOpen) {
     return number(env, error);
   }
   watch->env = env;
+  watch->owned_fd = INTEGER(2) ? INTEGER(0) : -1;
   napi_create_reference(env, argv[1], 1, &watch->callback);
   napi_add_async_cleanup_hook(env, close_watch, watch, &watch->cleanup);
   return number(env, (uintptr_t)watch);

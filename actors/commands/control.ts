@@ -19,6 +19,13 @@ export const controlHandlers: Handlers<typeof controlCommands> = {
     supervisor.close().catch(() => undefined);
   },
 
+  'x-kill-iothread'({ threads, recovery }, { id, how, counted }) {
+    const thread = threads.all.find(({ name }) => name === id) ?? threads.get(id);
+    if (!counted) recovery.excused.add(thread.life);
+    if (how === 'terminate') thread.life.kill();
+    else thread.call('die', how).catch(() => undefined);
+  },
+
   'query-version': () => structuredClone(VERSION),
   'query-commands': () => Object.keys(commands).map((name) => ({ name })),
   'query-qmp-schema': () => describeInterface(commands, events),

@@ -1,4 +1,5 @@
 import { receiveMessageOnPort } from 'node:worker_threads';
+import type { EngineError } from '../../config/errors.js';
 import { IoBuffer } from '../../engine/aio/buffer.js';
 import type { Doorbell } from '../../engine/aio/doorbell.js';
 import type { EventLoop } from '../../engine/aio/event-loop.js';
@@ -58,8 +59,19 @@ export class PeerLink {
     ]);
   }
 
+  /** The peer has died. Its calls run on. */
+  closeAfterDeath(reason: EngineError): void {
+    this.mailbox.closeAfterDeath(reason);
+    this.setup.port.close();
+  }
+
+  /** Whether a call of the peer is running: to one of these nodes, or to any. */
+  isServing(nodeIds?: readonly number[]): boolean {
+    return this.mailbox.isAnswering((values) => nodeIds?.includes(values[Field.nodeId]!) ?? true);
+  }
+
   /** The peer has ended. */
-  close(reason: Parameters<Mailbox['close']>[0]): void {
+  close(reason: EngineError): void {
     this.mailbox.close(reason);
     this.setup.port.close();
   }

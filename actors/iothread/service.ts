@@ -9,6 +9,7 @@ import { Backend, type BackendOptions } from '../../engine/block/backend.js';
 import type { BitmapMemory } from '../../engine/block/bitmaps/dirty-bits.js';
 import type { Access } from '../../engine/block/driver.js';
 import { type NodeSpec, NodeTable, type OpenedNode } from '../../engine/block/node-table.js';
+import { deaths, repairSharedMemory } from '../../engine/block/repair.js';
 import type { ExportServer } from '../../engine/exports/export.js';
 import type { FrontSetup } from '../../engine/exports/nbd/newcomer.js';
 import { exportTypes } from '../../engine/exports/types.js';
@@ -17,11 +18,13 @@ import type { HomeCall, Thread, ThreadPort, Values } from '../../engine/thread.j
 import { Doorbells, SUPERVISOR_INDEX } from '../doorbells.js';
 import { Mailbox } from '../mailbox.js';
 import { DiskCall, type PeerSetup, type ThreadSetup } from '../messages.js';
+import { Meeting } from '../recovery/meeting.js';
 import { spillBufferAt } from '../spill-pool.js';
 import { CODEC_WORK, CpuPool, KEY_WORK } from './cpu-pool.js';
 import { Answerers } from './answerers.js';
 import { createThreadLogger, notify } from './notices.js';
 import { PeerLink } from './peer-link.js';
+import { Peers } from './peers.js';
 import { SpillBorrower } from './spill-borrower.js';
 
 export interface ServerSpec {
@@ -36,14 +39,16 @@ export interface ServerSpec {
 export class IoThreadService {
   private readonly thread: Thread;
   private readonly doorbells: Doorbells;
-  private readonly peers = new Map<number, PeerLink>();
-  private readonly answerers = new Answerers();
+  private readonly peers = new Peers();
+  private readonly answerers: Answerers;
   private readonly spillMemory: IoBuffer;
   private readonly nodes: NodeTable;
   private readonly backends = new Map<number, Backend>();
   private readonly servers = new Map<number, ExportServer>();
 
   constructor(setup: ThreadSetup) {
+    deaths.count = setup.deathCount;
+    this.answerers = new Answerers(setup.deathCount);
     const doorbells = (this.doorbells = new Doorbells(setup.doorbells));
     const aio = new AioContext(doorbells.at(setup.index), setup.polling);
     const supervisor = new Mailbox(aio.loop, setup.mailbox, doorbells.at(SUPERVISOR_INDEX), (call, args) =>
@@ -55,8 +60,7 @@ export class IoThreadService {
       index: setup.index,
       compute: (task) => cpuPool.run(task),
       computeKey: (task) => keyPool.run(task),
-      callHome: (home, call) =>
-        home === setup.index ? this.servePeer(call) : this.peers.get(home)!.call(call),
+      callHome: (home, call) => (home === setup.index ? this.servePeer(call) : this.peers.call(home, call)),
       answerCalls: (handler) => this.answerers.add(handler),
       stopAnswering: (address) => {
         this.answerers.remove(address);
@@ -78,11 +82,37 @@ export class IoThreadService {
 
   connectPeer(setup: PeerSetup): void {
     const { index } = setup;
-    this.peers.get(index)?.close(new EngineError('ENOTCONN', 'The IOThread has stopped.'));
-    this.peers.set(
+    this.peers.connect(
       index,
       new PeerLink(this.thread.aio.loop, setup, this.doorbells.at(index), (call) => this.servePeer(call)),
     );
+  }
+
+  /** Another thread has died. Every survivor gets this call, and blocks until all have it. */
+  survive(deadIndex: number, backendIds: number[], meetingMemory: SharedArrayBuffer): void {
+    const { aio, port } = this.thread;
+    // First, so that no request is answered by what the rest of this sets off.
+    for (const id of backendIds) void this.backends.get(id)?.suspend();
+    const meeting = new Meeting(meetingMemory);
+    repairSharedMemory(deadIndex, () => {
+      meeting.attend(port.index);
+    });
+    this.peers.bury(deadIndex);
+    aio.loop.doorbell.ring();
+    // It may have died between taking on a wake-up and delivering it.
+    aio.loop.wake();
+  }
+
+  awaitOrphanedCalls(nodeIds: number[]): Promise<void> {
+    return this.peers.awaitOrphanedCalls(nodeIds);
+  }
+
+  /** For `x-kill-iothread`. */
+  die(how: 'throw' | 'exit'): void {
+    setImmediate(() => {
+      if (how === 'exit') process.exit(1);
+      throw new Error('x-kill-iothread threw this');
+    });
   }
 
   /** The kernel's id for this thread. */
@@ -138,8 +168,9 @@ export class IoThreadService {
     return invoke(new JobTasks(this.thread, this.nodes, (id) => this.backend(id)), method, args);
   }
 
-  closeNode(nodeId: number): Promise<void> {
-    return this.nodes.close(nodeId);
+  async closeNode(nodeId: number): Promise<void> {
+    await this.peers.awaitOrphanedCalls([nodeId]);
+    await this.nodes.close(nodeId);
   }
 
   openBackend(backendId: number, nodeId: number, options: BackendOptions): void {
@@ -157,6 +188,17 @@ export class IoThreadService {
 
   resumeBackend(backendId: number): void {
     this.backend(backendId).resume();
+  }
+
+  async suspendBackend(backendId: number): Promise<void> {
+    await this.backends.get(backendId)?.suspend();
+  }
+
+  /** On a thread that was restarted, it opens the backend. */
+  reinstateBackend(backendId: number, nodeId: number, options: BackendOptions): void {
+    const backend = this.backends.get(backendId);
+    if (backend === undefined) this.openBackend(backendId, nodeId, options);
+    else backend.reinstate(this.nodes.get(nodeId));
   }
 
   async closeBackend(backendId: number): Promise<void> {

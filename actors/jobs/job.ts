@@ -152,6 +152,12 @@ export abstract class Job {
     this.moveTo('null');
   }
 
+  /** Makes it fail for an outside reason. Unless it is running, the caller must then settle its group. */
+  fail(error: EngineError): void {
+    if (!this.isCancelled) this.error ??= error;
+    this.abort();
+  }
+
   /** Cancels it without asking, unless it has failed already. */
   abort(): void {
     if (this.error === undefined) this.isCancelled = true;

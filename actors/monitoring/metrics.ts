@@ -36,6 +36,13 @@ export function renderMetrics(report: IoReport): Promise<string> {
       histogram(`engine_${scope}_latency_seconds`, series, report['latency-bounds-ns']),
     );
   }
+  const restarts = new Counter({
+    name: 'engine_iothread_restarts_total',
+    help: 'How often the IOThread died and was started again',
+    labelNames: ['iothread'],
+    registers: [registry],
+  });
+  for (const { id, restarts: count } of report.iothreads) restarts.inc({ iothread: id }, count);
   return registry.metrics();
 }
 

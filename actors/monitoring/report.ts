@@ -23,6 +23,9 @@ export function reportIo({ ledger, exports, nodes, threads }: Supervisor): IoRep
     nodes: nodes.all
       .filter((node) => ledger.cellsOf(node).length > 0)
       .map((node) => statsOf(node.name, node)),
-    iothreads: threads.all.map((thread) => statsOf(thread.name, thread)),
+    iothreads: threads.all.map((thread) => ({
+      ...statsOf(thread.name, thread),
+      restarts: thread.restartCount,
+    })),
   };
 }

@@ -27,7 +27,7 @@ export const createIothread: ObjectType<IothreadOptions, PollProperties> = async
       get: () => value[name],
       async set(input): Promise<void> {
         const number = parseStrict(iothreadOptions.shape[name].unwrap(), input, name);
-        await thread.call('setPolling', pollingFor({ ...value, [name]: number }));
+        await thread.setPolling(pollingFor({ ...value, [name]: number }));
         value[name] = number;
       },
     },

@@ -49,7 +49,7 @@ export class SocketStream implements Stream, Source {
     private readonly aio: AioContext,
     private readonly fd: number,
   ) {
-    this.watcher = new Watcher(fd, this.onReady);
+    this.watcher = new Watcher(fd, this.onReady, true);
     // Some kernels fail a ring operation on a non-blocking socket where they should wait.
     native.setNonBlocking(fd, 0);
   }

@@ -9,8 +9,9 @@ export const Interest = { none: 0, readable: 1, writable: 2 } as const;
 export class Watcher {
   private handle: number | undefined;
 
-  constructor(fd: number, onReady: () => void) {
-    this.handle = check(native.watchOpen(fd, onReady), 'Cannot watch a descriptor');
+  /** With `closesWithThread`, the descriptor is closed if the thread ends while it is watched. */
+  constructor(fd: number, onReady: () => void, closesWithThread = false) {
+    this.handle = check(native.watchOpen(fd, onReady, closesWithThread ? 1 : 0), 'Cannot watch a descriptor');
     this.set(Interest.readable);
   }
 

@@ -11,6 +11,7 @@ import {
 } from '../monitoring/statistics.js';
 import { TracePoint, tracer } from '../monitoring/trace.js';
 import type { Extent } from './driver.js';
+import { LostWrites } from './lost-writes.js';
 import type { BlockNode, ZeroOptions } from './node.js';
 
 export interface BackendOptions {
@@ -19,6 +20,8 @@ export interface BackendOptions {
   writethrough: boolean;
   /** Where to count its requests. Without them, it counts nothing and reads no clock. */
   cells?: Cells | undefined;
+  /** The user's `LostWrites`, and the thread that this backend is on. */
+  lostWrites?: { memory: SharedArrayBuffer; threadIndex: number };
 }
 
 /**
@@ -30,6 +33,9 @@ export class Backend {
   readonly writable: boolean;
   private readonly writethrough: boolean;
   private readonly cells: Cells | undefined;
+  private readonly lostWrites: LostWrites;
+  private readonly threadIndex: number;
+  private isSuspended = false;
   private inFlight = 0;
   private drainDepth = 0;
   private closed = false;
@@ -39,11 +45,13 @@ export class Backend {
   /** `node` may be swapped inside a drain. */
   constructor(
     public node: BlockNode,
-    { writable, writethrough, cells }: BackendOptions,
+    { writable, writethrough, cells, lostWrites }: BackendOptions,
   ) {
     this.writable = writable;
     this.writethrough = writethrough;
     this.cells = cells;
+    this.lostWrites = new LostWrites(lostWrites?.memory);
+    this.threadIndex = lostWrites?.threadIndex ?? 0;
   }
 
   get size(): number {
@@ -58,30 +66,36 @@ export class Backend {
 
   async read(offset: number, buffer: IoBuffer): Promise<void> {
     const startMs = this.begin(Operation.read, offset, buffer.length);
-    while (!this.tryEnter()) await this.opened();
-    try {
-      await this.node.read(offset, buffer);
-      this.succeed(Operation.read, offset, buffer.length, startMs);
-    } catch (error) {
-      throw this.fail(Operation.read, offset, buffer.length, error);
-    } finally {
-      this.leave();
+    for (;;) {
+      while (!this.tryEnter()) await this.opened();
+      try {
+        await this.node.read(offset, buffer);
+        if (!this.isSuspended) break;
+      } catch (error) {
+        if (!this.isSuspended) throw this.fail(Operation.read, offset, buffer.length, error);
+      } finally {
+        this.leave();
+      }
     }
+    this.succeed(Operation.read, offset, buffer.length, startMs);
   }
 
   async write(offset: number, buffer: IoBuffer, durable = false): Promise<void> {
     const startMs = this.begin(Operation.write, offset, buffer.length);
-    while (!this.tryEnter()) await this.opened();
-    try {
-      this.checkWritable();
-      await this.node.write(offset, buffer);
-      if (durable || this.writethrough) await this.node.flush();
-      this.succeed(Operation.write, offset, buffer.length, startMs);
-    } catch (error) {
-      throw this.fail(Operation.write, offset, buffer.length, error);
-    } finally {
-      this.leave();
+    for (;;) {
+      while (!this.tryEnter()) await this.opened();
+      try {
+        this.checkWritable();
+        await this.node.write(offset, buffer);
+        if (durable || this.writethrough) await this.node.flush();
+        if (!this.isSuspended) break;
+      } catch (error) {
+        if (!this.isSuspended) throw this.fail(Operation.write, offset, buffer.length, error);
+      } finally {
+        this.leave();
+      }
     }
+    this.succeed(Operation.write, offset, buffer.length, startMs);
   }
 
   writeZeroes(offset: number, length: number, options?: ZeroOptions, durable = false): Promise<void> {
@@ -109,7 +123,11 @@ export class Backend {
   }
 
   flush(): Promise<void> {
-    return this.counted(Operation.flush, 0, 0, () => this.run(() => this.node.flush()));
+    const { reportedCount } = this.lostWrites;
+    return this.counted(Operation.flush, 0, 0, async () => {
+      await this.run(() => this.node.flush());
+      this.lostWrites.check(reportedCount, this.threadIndex, this.node.name);
+    });
   }
 
   blockStatus(offset: number, length: number): Promise<Extent> {
@@ -124,12 +142,29 @@ export class Backend {
   drain(): Promise<void> {
     this.drainDepth++;
     tracer.record('blk_drain_begin', { node: this.node.name, inFlight: this.inFlight });
-    if (this.inFlight === 0) return Promise.resolve();
-    return new Promise((resolve) => this.waitingForQuiet.push(resolve));
+    return this.quiet();
   }
 
   resume(): void {
     tracer.record('blk_drain_end', { node: this.node.name, held: this.waitingToEnter.length });
+    if (--this.drainDepth === 0) this.admit();
+  }
+
+  /**
+   * A drain for when another thread has died. A request in flight may fail for that reason alone, or be overtaken by
+   * one of the dead thread's, so however it ends, it is done again after `reinstate`. Suspensions do not nest.
+   */
+  suspend(): Promise<void> {
+    if (!this.isSuspended) this.drainDepth++;
+    this.isSuspended = true;
+    return this.quiet();
+  }
+
+  /** No request may be in flight. */
+  reinstate(node: BlockNode): void {
+    this.node = node;
+    if (!this.isSuspended) return;
+    this.isSuspended = false;
     if (--this.drainDepth === 0) this.admit();
   }
 
@@ -178,13 +213,18 @@ export class Backend {
     else tracer.record('blk_request_done', { ...fields, result });
   }
 
-  /** Runs any work on the node as one request, which a drain waits for. */
+  /** Runs any work on the node as one request, which a drain waits for. It must be safe to repeat: see `suspend`. */
   async run<T>(request: () => Promise<T>): Promise<T> {
-    while (!this.tryEnter()) await this.opened();
-    try {
-      return await request();
-    } finally {
-      this.leave();
+    for (;;) {
+      while (!this.tryEnter()) await this.opened();
+      try {
+        const result = await request();
+        if (!this.isSuspended) return result;
+      } catch (error) {
+        if (!this.isSuspended) throw error;
+      } finally {
+        this.leave();
+      }
     }
   }
 
@@ -211,6 +251,11 @@ export class Backend {
   private opened(): Promise<void> {
     if (this.closed) throw new EngineError('ENOTCONN', `Node "${this.node.name}" is no longer served here.`);
     return new Promise((resolve) => this.waitingToEnter.push(resolve));
+  }
+
+  private quiet(): Promise<void> {
+    if (this.inFlight === 0) return Promise.resolve();
+    return new Promise((resolve) => this.waitingForQuiet.push(resolve));
   }
 
   private admit(): void {

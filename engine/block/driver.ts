@@ -76,6 +76,11 @@ export interface Driver {
   setAccess?(access: Access): void;
   /** Home thread only: answers `DriverContext.callHome`. */
   serveHomeCall?(operation: number, args: Values, buffer: IoBuffer | undefined): Promise<Values>;
+  /**
+   * A driver that serves home calls is taken to lose its unflushed writes when its home thread dies. One that sets
+   * this calls `NodeSignals.noteChange` itself, for just the changes that it would lose.
+   */
+  readonly notesOwnChanges?: boolean;
   /** Home thread only. */
   readonly editing?: Editing | undefined;
   /** No request is in flight. The home thread's instance closes last, after a flush. Children close later. */
@@ -136,6 +141,11 @@ export interface DriverDefinition<Options = unknown, Shared = unknown> {
    * are dropped unclosed, and this takes over what they held, on any thread. If it fails, they must still work.
    */
   reopen?(context: DriverContext<Options>, previous: Shared): Promise<{ driver: Driver; shared: Shared }>;
+  /**
+   * Runs in the supervisor, in place of the home instance's `close`, if the home thread has died, perhaps halfway
+   * through that. It gives up what outlives a thread, such as descriptors. No other instance is in use.
+   */
+  abandon?(shared: Shared, objects: DriverContext<Options>['objects']): Promise<void> | void;
   /** Runs on every other thread. It does no I/O and does not fail. */
   attach(context: DriverContext<Options>, shared: Shared): Driver;
 }

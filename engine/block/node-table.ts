@@ -37,6 +37,8 @@ export interface OpenedNode {
   /** See `Editing`. */
   editable: boolean;
   hasBitmaps: boolean;
+  /** Its changes must be counted for it. See `NodeSignals.noteChange`. */
+  countsChanges: boolean;
   lockMemory: SharedArrayBuffer;
   shared: unknown;
 }
@@ -60,7 +62,8 @@ export class NodeTable {
     const { driver, shared } = await ((previous && definition.reopen?.(context, previous.shared)) ??
       definition.open(context));
     const lockMemory = BlockNode.createLockMemory(driver);
-    const node = new BlockNode(driver, context, lockMemory);
+    const countsChanges = driver.serveHomeCall !== undefined && driver.notesOwnChanges !== true;
+    const node = new BlockNode(driver, context, lockMemory, countsChanges);
     this.nodes.set(spec.id, node);
     await this.setBitmaps(spec.id, spec.bitmaps);
     const { size, clusterSizeBytes, editing } = driver;
@@ -71,16 +74,17 @@ export class NodeTable {
       clusterSizeBytes,
       editable: editing !== undefined,
       hasBitmaps: editing?.hasBitmaps === true,
+      countsChanges,
       lockMemory,
       shared,
     };
   }
 
   /** Joins a node that another thread opened. */
-  async attach(spec: NodeSpec, { shared, lockMemory }: OpenedNode): Promise<void> {
+  async attach(spec: NodeSpec, { shared, lockMemory, countsChanges }: OpenedNode): Promise<void> {
     const context = this.contextFor(spec);
     const driver = (await definitionFor(spec)).attach(context, shared);
-    this.nodes.set(spec.id, new BlockNode(driver, context, lockMemory));
+    this.nodes.set(spec.id, new BlockNode(driver, context, lockMemory, countsChanges));
     await this.setBitmaps(spec.id, spec.bitmaps);
   }
 

@@ -50,6 +50,7 @@ export class BlockNode {
     readonly driver: Driver,
     { thread, name, options, settings, children, signalMemory }: DriverContext<unknown>,
     lockMemory: SharedArrayBuffer,
+    private readonly countsChanges = false,
   ) {
     this.name = name;
     this.filename =
@@ -128,8 +129,10 @@ export class BlockNode {
 
   async flush(): Promise<void> {
     if (this.readOnly) return;
-    if (this.driver.flush !== undefined) return this.driver.flush();
-    for (const child of Object.values(this.children)) await child?.flush();
+    const { changeCount } = this.signals;
+    if (this.driver.flush !== undefined) await this.driver.flush();
+    else for (const child of Object.values(this.children)) await child?.flush();
+    this.signals.noteFlushed(changeCount);
   }
 
   async blockStatus(offset: number, length: number): Promise<Extent> {
@@ -192,12 +195,15 @@ export class BlockNode {
   }
 
   private recorded(offset: number, length: number, change: Promise<void>): Promise<void> {
-    return this.bitmaps.length === 0 ? change : this.recordAfter(offset, length, change);
+    return this.bitmaps.length === 0 && !this.countsChanges
+      ? change
+      : this.recordAfter(offset, length, change);
   }
 
   private async recordAfter(offset: number, length: number, change: Promise<void>): Promise<void> {
     try {
       await change;
+      if (this.countsChanges) this.signals.noteChange();
     } finally {
       for (const bitmap of this.bitmaps) if (bitmap.recording) bitmap.set(offset, length);
     }

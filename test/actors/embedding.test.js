@@ -94,16 +94,3 @@ test.serial('spill-over buffers are lent for large writes and come back afterwar
   await verified;
   await eventually(() => spill.loanCount === 0);
 });
-
-testOnBothTransports(
-  'when an IOThread dies, clients get errors, the mount goes, and the fault is reported',
-  async (t, transport) => {
-    const { engine, mountpoint } = await serveImage(t, 64 * MIB, transport, { cache: { direct: true } });
-    const client = t.throwsAsync(verifyWithFio(mountpoint, 64 * MIB, { loops: 1000 }));
-    await eventually(() => readFileSync(mountpoint).some((byte) => byte !== 0));
-    await engine.supervisor.threads.all[1].worker.terminate();
-    t.regex((await engine.closed).message, /IOThread .* failed/);
-    await client;
-    t.deepEqual(mountsUnder(mountpoint), []);
-  },
-);

@@ -15,4 +15,13 @@ export const controlCommands = {
     arguments: noArguments,
     returns: z.array(z.looseObject({ name: z.string(), 'meta-type': z.string() })),
   },
+  'x-kill-iothread': {
+    arguments: z.strictObject({
+      id: z.string(),
+      how: z.enum(['throw', 'exit', 'terminate']).default('terminate'),
+      counted: z.boolean().default(true),
+    }),
+    allowOob: true,
+    features: ['unstable'],
+  },
 } satisfies CommandGroup;

@@ -5,7 +5,7 @@ export interface CommandSchema {
   arguments: z.ZodType;
   /** Left out by a command that returns `{}`. */
   returns?: z.ZodType;
-  /** May be sent with `exec-oob`, and then overtakes other commands. It must only read. */
+  /** May be sent with `exec-oob`, and then overtakes other commands. It must be safe in the middle of any other. */
   allowOob?: boolean;
   features?: readonly string[];
 }

@@ -5,6 +5,13 @@ import { jobEvents } from './job-events.js';
 export const events = {
   ...jobEvents,
   BLOCK_EXPORT_DELETED: z.object({ id: z.string() }),
+  IOTHREAD_RESTARTED: z.object({
+    id: z.string(),
+    reason: z.string(),
+    'reloaded-nodes': z.array(z.string()),
+    'nodes-with-lost-writes': z.array(z.string()),
+    'ended-exports': z.array(z.string()),
+  }),
   BLOCK_WRITE_THRESHOLD: z.object({
     'node-name': z.string(),
     'amount-exceeded': z.int(),

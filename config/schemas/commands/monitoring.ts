@@ -47,7 +47,7 @@ const ioReport = z.object({
   'latency-bounds-ns': z.array(z.int()),
   exports: z.array(ioStats),
   nodes: z.array(ioStats),
-  iothreads: z.array(ioStats),
+  iothreads: z.array(ioStats.extend({ restarts: z.int() })),
 });
 
 export const monitoringCommands = {

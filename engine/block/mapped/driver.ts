@@ -48,6 +48,8 @@ export class MappedDriver implements Driver {
   readonly needsCompressedWrites: boolean;
   readonly writeCompressed: Driver['writeCompressed'];
   readonly truncate: Driver['truncate'];
+  /** A write in place is safe from the home thread's death. */
+  readonly notesOwnChanges = true;
   serveHomeCall: Driver['serveHomeCall'];
   editing: Driver['editing'];
   close: Driver['close'];

@@ -1,5 +1,6 @@
 import { Mutex } from '../../concurrency.js';
 import { type Thread, THREAD_INDEX_LIMIT } from '../../thread.js';
+import { keepRepaired, type Repairable } from '../repair.js';
 
 /** A cache line for the home thread's words, and then one for each thread. */
 const LINE_WORDS = 16;
@@ -10,7 +11,7 @@ const Word = { side: 0, homeWaits: 1 } as const;
  * A request counts itself on the current one of two sides. The home thread switches sides, and waits for the old
  * one to empty.
  */
-export class Epochs {
+export class Epochs implements Repairable {
   private readonly words: Int32Array;
   private readonly line: number;
   private readonly counts = [0, 0];
@@ -26,6 +27,11 @@ export class Epochs {
   ) {
     this.words = new Int32Array(memory);
     this.line = (thread.port.index + 1) * LINE_WORDS;
+    keepRepaired(this);
+  }
+
+  wipe(deadIndex: number): void {
+    this.words.fill(0, (deadIndex + 1) * LINE_WORDS, (deadIndex + 2) * LINE_WORDS);
   }
 
   /** Call it before looking a mapping up, and pass its result to `leave` after the I/O. */

@@ -1,6 +1,7 @@
 import type { IoBuffer } from '../../aio/buffer.js';
 import type { Values } from '../../thread.js';
 import type { DriverContext } from '../driver.js';
+import { NodeSignals } from '../node-signals.js';
 import { createSize } from '../size.js';
 import { Decompressor } from './decompressor.js';
 import { CLEAR_MODES, HomeOperation, MappedDriver, type MappedShared } from './driver.js';
@@ -24,7 +25,7 @@ export async function openMappedImage(
   image: MappedImage,
 ): Promise<{ driver: MappedDriver; shared: MappedShared }> {
   const { layout, size, publishedBytes } = image;
-  const home = new MappedHome();
+  const home = new MappedHome(new NodeSignals(context.signalMemory));
   const format = await image.openFormat(home);
   const { writer } = format;
   const shared: MappedShared = {
@@ -53,6 +54,8 @@ class MappedHome implements FormatHost {
   private writer: MappedWriter | undefined;
   private changeCount = 0;
 
+  constructor(private readonly signals: NodeSignals) {}
+
   start(driver: MappedDriver, format: MappedFormat): void {
     this.driver = driver;
     this.format = format;
@@ -68,6 +71,7 @@ class MappedHome implements FormatHost {
   }
 
   changed(offset: number, length: number): void {
+    this.signals.noteChange();
     this.noteChange();
     this.driver.published.update(offset, length, this.peek);
   }
@@ -105,6 +109,7 @@ class MappedHome implements FormatHost {
         break;
       case HomeOperation.resize:
         await this.writer!.resize(offset);
+        this.signals.noteChange();
         this.noteChange();
         break;
       case HomeOperation.quiesce:

@@ -3,7 +3,7 @@ import { EngineError } from '../../../config/errors.js';
 import { sockets } from '../../../native/socket.js';
 import { Interest, Watcher } from '../../aio/watcher.js';
 import type { Thread } from '../../thread.js';
-import type { Seats } from './catalog.js';
+import { addToTally, type Seats, totalOf } from './catalog.js';
 
 const { EAGAIN, ECONNABORTED, EINTR } = constants.errno;
 /** How long to leave the listeners alone when the process is out of descriptors or memory. */
@@ -41,14 +41,14 @@ export class Acceptor {
   }
 
   private get mayAccept(): boolean {
-    return this.backOff === undefined && Atomics.load(this.seats.free, 0) > 0;
+    return this.backOff === undefined && totalOf(this.seats.taken) < this.seats.limit;
   }
 
   private accept(listener: number): void {
     if (this.mayAccept) {
       const outcome = sockets.socketAccept(listener);
       if (outcome >= 0) {
-        Atomics.sub(this.seats.free, 0, 1);
+        addToTally(this.thread, this.seats.taken, 1);
         this.onClient(outcome);
       } else if (![EAGAIN, ECONNABORTED, EINTR].includes(-outcome)) {
         this.pause(EngineError.fromErrno(outcome, 'Cannot accept an NBD client'));

@@ -2,7 +2,8 @@
 //
 // A `Front` on each thread of the pool runs handshakes, and the first also accepts. When a client has chosen an
 // export, its connection goes to an `NbdExportServer`: the one on the same thread if there is one, else another's.
-import type { Thread, Values } from '../../thread.js';
+import { closeSync } from 'node:fs';
+import { CallInDoubt, type Thread, THREAD_INDEX_LIMIT, type Values } from '../../thread.js';
 
 /** Where `ThreadPort.callHome` reaches a front or an export's server. */
 export interface Place {
@@ -31,8 +32,8 @@ export interface Listing {
   multiConn: boolean;
   contexts: string[];
   servers: Place[];
-  /** One shared word: how many clients have chosen it. */
-  clientCount: Int32Array;
+  /** The clients that have chosen it. */
+  clients: Tally;
   /** One shared word, which picks the server for a client that must change threads. */
   turn: Int32Array;
 }
@@ -49,13 +50,50 @@ export function createCounter(): Int32Array {
   return new Int32Array(new SharedArrayBuffer(Int32Array.BYTES_PER_ELEMENT));
 }
 
-/** The connections that the server may still take, shared by all threads. */
-export interface Seats {
-  free: Int32Array;
+/**
+ * A shared count with a word for each thread, so that the part of one that dies can be struck out. What moves to
+ * another thread is counted there before it is taken off here.
+ */
+export type Tally = Int32Array;
+
+export function createTally(): Tally {
+  return new Int32Array(new SharedArrayBuffer(THREAD_INDEX_LIMIT * Int32Array.BYTES_PER_ELEMENT));
 }
 
-export function releaseSeat({ port }: Thread, seats: Seats): void {
-  if (Atomics.add(seats.free, 0, 1) === 0) port.wakeAll();
+export function addToTally({ port }: Thread, tally: Tally, change: 1 | -1): void {
+  Atomics.add(tally, port.index, change);
+}
+
+export function totalOf(tally: Tally): number {
+  return tally.reduce((total, _, index) => total + Atomics.load(tally, index), 0);
+}
+
+/** The server's connections, on all threads. */
+export interface Seats {
+  /** May be Infinity. */
+  limit: number;
+  taken: Tally;
+}
+
+export function releaseSeat(thread: Thread, { limit, taken }: Seats): void {
+  addToTally(thread, taken, -1);
+  if (limit !== Infinity) thread.port.wakeAll();
+}
+
+/** Hands a descriptor, the first argument, to another thread. It is no longer the caller's, even if this fails. */
+export async function passDescriptor(
+  thread: Thread,
+  place: Place,
+  operation: number,
+  args: Values,
+): Promise<void> {
+  try {
+    await callPeer(thread, place, operation, args);
+  } catch (error) {
+    // A thread's connections close with it, and the number may already be another file's.
+    if (!(error instanceof CallInDoubt)) closeSync(args[0]!);
+    throw error;
+  }
 }
 
 /** The NBD server, as an export's controller sees it. */
@@ -64,5 +102,7 @@ export interface NbdDirectory {
   readonly takesOneClient: boolean;
   /** Refuses a name that is taken. */
   publish(listing: Listing): Promise<void>;
+  /** Replaces the listing of that name. */
+  update(listing: Listing): Promise<void>;
   withdraw(name: string): Promise<void>;
 }

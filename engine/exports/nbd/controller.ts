@@ -1,7 +1,7 @@
 import { EngineError } from '../../../config/errors.js';
 import type { NbdExportOptions } from '../../../config/schemas/export.js';
-import type { ControllerContext, ExportedBitmap, ExportType, Remote } from '../export.js';
-import { createCounter } from './catalog.js';
+import type { ControllerContext, ExportController, ExportedBitmap, ExportType, Remote } from '../export.js';
+import { createCounter, createTally, type Listing, type NbdDirectory, totalOf } from './catalog.js';
 import type { NbdExportServer, NbdSetup } from './server.js';
 
 async function closeAll(servers: Remote<NbdExportServer>[]): Promise<void> {
@@ -24,23 +24,41 @@ async function useBitmaps(context: ControllerContext<NbdExportOptions>): Promise
   return used;
 }
 
+function controllerFor(
+  directory: NbdDirectory,
+  listing: Listing,
+  servers: Remote<NbdExportServer>[],
+): ExportController {
+  return {
+    describe: () => ({}),
+    countClients: () => totalOf(listing.clients),
+    // The lost server's connections have closed with its thread. Their clients connect again.
+    async resume(position) {
+      listing.servers[position] = (await servers[position]!.call('describe')).place;
+      await directory.update(listing);
+    },
+    stop: () => directory.withdraw(listing.name).finally(() => closeAll(servers)),
+    abandon: () => undefined,
+  };
+}
+
 export const nbdExport: ExportType<NbdExportOptions> = {
   async start(context) {
     const { options, node } = context;
     const directory = context.nbdServer();
     // A node that came from `image` has only a generated name.
     const { name = node.name.startsWith('#') ? options.id : node.name, description, writable } = options;
-    const clientCount = createCounter();
+    const clients = createTally();
     const setup: NbdSetup = {
       allocationDepth: options['allocation-depth'],
       bitmaps: await useBitmaps(context),
-      clientCount,
+      clients,
       seats: directory.seats,
     };
     const servers = await context.createServers<NbdExportServer>(setup);
     try {
       const described = await Promise.all(servers.map((server) => server.call('describe')));
-      await directory.publish({
+      const listing = {
         name,
         description,
         writable,
@@ -48,18 +66,14 @@ export const nbdExport: ExportType<NbdExportOptions> = {
         multiConn: options['multi-conn'] !== 'off' && !directory.takesOneClient,
         contexts: described[0]!.contexts,
         servers: described.map(({ place }) => place),
-        clientCount,
+        clients,
         turn: createCounter(),
-      });
+      };
+      await directory.publish(listing);
+      return controllerFor(directory, listing, servers);
     } catch (error) {
       await closeAll(servers);
       throw error;
     }
-    return {
-      describe: () => ({}),
-      countClients: () => Atomics.load(clientCount, 0),
-      stop: () => directory.withdraw(name).finally(() => closeAll(servers)),
-      abandon: () => undefined,
-    };
   },
 };

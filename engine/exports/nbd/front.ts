@@ -1,10 +1,9 @@
-import { closeSync } from 'node:fs';
 import { EngineError, hasCode } from '../../../config/errors.js';
 import { tuneConnection } from '../../net/address.js';
 import type { Thread } from '../../thread.js';
 import type { ExportServer } from '../export.js';
 import { Acceptor } from './acceptor.js';
-import { callPeer, type Listing, PeerCall, type Place, releaseSeat } from './catalog.js';
+import { type Listing, passDescriptor, PeerCall, type Place, releaseSeat } from './catalog.js';
 import { type FrontSetup, Newcomer } from './newcomer.js';
 
 /** One IOThread's part in the NBD server before a client has chosen an export. It never waits for the supervisor. */
@@ -31,16 +30,29 @@ export class Front implements ExportServer {
   /** Accepts clients, and deals them out to `fronts` in turn. */
   accept(fds: number[], fronts: Place[]): void {
     let turn = 0;
+    this.stopAccepting();
     this.acceptor = new Acceptor(this.thread, fds, this.setup.seats, (fd) => {
-      callPeer(this.thread, fronts[turn++ % fronts.length]!, PeerCall.greet, [fd]).catch(() => {
-        closeSync(fd);
+      const release = (): void => {
         releaseSeat(this.thread, this.setup.seats);
-      });
+      };
+      passDescriptor(this.thread, fronts[turn++ % fronts.length]!, PeerCall.greet, [fd]).then(
+        release,
+        release,
+      );
     });
   }
 
+  stopAccepting(): void {
+    this.acceptor?.close();
+    this.acceptor = undefined;
+  }
+
+  /** Adds a listing, or replaces the one of its name. */
   publish(listing: Listing): void {
-    this.listings = [...this.listings, listing];
+    const { listings } = this;
+    const index = listings.findIndex(({ name }) => name === listing.name);
+    this.listings =
+      index < 0 ? [...listings, listing] : listings.map((old, at) => (at === index ? listing : old));
   }
 
   withdraw(name: string): void {
@@ -48,7 +60,7 @@ export class Front implements ExportServer {
   }
 
   async close(): Promise<void> {
-    this.acceptor?.close();
+    this.stopAccepting();
     this.thread.port.stopAnswering(this.address);
     for (const newcomer of this.newcomers.keys()) newcomer.close();
     await Promise.all(this.newcomers.values());

@@ -1,4 +1,3 @@
-import { closeSync } from 'node:fs';
 import { EngineError } from '../../../config/errors.js';
 import { check, native } from '../../../native/index.js';
 import { SocketStream } from '../../aio/socket-stream.js';
@@ -7,7 +6,15 @@ import { tuneConnection } from '../../net/address.js';
 import { relay } from '../../net/relay.js';
 import type { ServerSecurity } from '../../net/tls.js';
 import type { Thread } from '../../thread.js';
-import { callPeer, type Listing, PeerCall, releaseSeat, type Seats } from './catalog.js';
+import {
+  addToTally,
+  callPeer,
+  type Listing,
+  passDescriptor,
+  PeerCall,
+  releaseSeat,
+  type Seats,
+} from './catalog.js';
 import { type Agreement, Handshake } from './handshake.js';
 import { localServers } from './server.js';
 
@@ -22,9 +29,7 @@ export interface FrontSetup {
 export class Newcomer {
   private readonly socket: SocketStream;
   private readonly messages: MessageStream;
-  /** What this object must still give back. Each passes to the export's server along with the connection. */
   private enrolledIn: Listing | undefined;
-  private holdsSeat = true;
   private holdsStream = true;
 
   constructor(
@@ -38,13 +43,14 @@ export class Newcomer {
   }
 
   async run(): Promise<void> {
+    addToTally(this.thread, this.setup.seats.taken, 1);
     try {
       const agreement = await this.negotiate();
       if (agreement !== undefined) await this.handOver(agreement);
     } finally {
       this.close();
-      if (this.enrolledIn !== undefined) Atomics.sub(this.enrolledIn.clientCount, 0, 1);
-      if (this.holdsSeat) releaseSeat(this.thread, this.setup.seats);
+      if (this.enrolledIn !== undefined) addToTally(this.thread, this.enrolledIn.clients, -1);
+      releaseSeat(this.thread, this.setup.seats);
     }
   }
 
@@ -62,7 +68,7 @@ export class Newcomer {
           () => undefined,
         ),
       enrol: (listing) => {
-        Atomics.add(listing.clientCount, 0, 1);
+        addToTally(this.thread, listing.clients, 1);
         this.enrolledIn = listing;
       },
       startTls: security && (() => this.startTls(security)),
@@ -91,8 +97,7 @@ export class Newcomer {
       const server = localServers.get(here.address);
       if (server === undefined) throw new EngineError('ENOTCONN', 'the export has been removed');
       server.adopt(stream, terms, true);
-      this.holdsStream = this.holdsSeat = false;
-      this.enrolledIn = undefined;
+      this.holdsStream = false;
     } else if (stream === this.socket) {
       await this.passOn(this.socket.detach(), { listing, terms }, true);
     } else {
@@ -118,13 +123,6 @@ export class Newcomer {
     const { servers, turn } = listing;
     const place = servers[(Atomics.add(turn, 0, 1) >>> 0) % servers.length]!;
     const args = [fd, Number(withSeat), terms.mode, terms.sizeBytes, terms.contextChoice];
-    try {
-      await callPeer(this.thread, place, PeerCall.adopt, args);
-    } catch (error) {
-      closeSync(fd);
-      throw error;
-    }
-    this.holdsSeat = !withSeat;
-    this.enrolledIn = undefined;
+    await passDescriptor(this.thread, place, PeerCall.adopt, args);
   }
 }

@@ -3,14 +3,22 @@ import type { Stream } from '../../aio/stream.js';
 import type { HomeCall, Values } from '../../thread.js';
 import type { ExportedBitmap, ExportServer, ServerContext } from '../export.js';
 import { bitmapContext } from './bitmap-context.js';
-import { PeerCall, type Place, releaseSeat, type Seats, type Terms } from './catalog.js';
+import {
+  addToTally,
+  PeerCall,
+  type Place,
+  releaseSeat,
+  type Seats,
+  type Tally,
+  type Terms,
+} from './catalog.js';
 import { Connection } from './connection.js';
 import { contextsFor, type MetaContext } from './contexts.js';
 
 export interface NbdSetup {
   allocationDepth: boolean;
   bitmaps: ExportedBitmap[];
-  clientCount: Int32Array;
+  clients: Tally;
   seats: Seats;
 }
 
@@ -39,13 +47,17 @@ export class NbdExportServer implements ExportServer {
     };
   }
 
-  /** Takes over a client that the export's `clientCount` already counts. */
+  /** Takes over a client. */
   adopt(stream: Stream, terms: Terms, holdsSeat: boolean): void {
     const connection = new Connection(this.context, stream, terms, this.contexts);
+    const { thread } = this.context;
+    const { clients, seats } = this.setup;
+    addToTally(thread, clients, 1);
+    if (holdsSeat) addToTally(thread, seats.taken, 1);
     const served = connection.serve().then(() => {
       this.connections.delete(connection);
-      Atomics.sub(this.setup.clientCount, 0, 1);
-      if (holdsSeat) releaseSeat(this.context.thread, this.setup.seats);
+      addToTally(thread, clients, -1);
+      if (holdsSeat) releaseSeat(thread, seats);
     });
     this.connections.set(connection, served);
   }

@@ -30,7 +30,7 @@ interface Shared {
 class ThrottleDriver extends PassThrough {
   private readonly gates: Record<Direction, Gate>;
   /** What this instance gives up when it closes. */
-  private readonly ownSeats: Seat[] = [];
+  private readonly ownSeat: Seat | undefined;
 
   constructor(context: Context, { member, shareMemory }: Shared, isHome: boolean) {
     super(context.children.file!);
@@ -40,12 +40,15 @@ class ThrottleDriver extends PassThrough {
     const nodeSeat = { share: new FairShare(group.shareMemory), member };
     const share = new FairShare(shareMemory);
     const createGate = (direction: Direction): Gate => {
-      const gateSeat = { share, member: share.join()! };
-      this.ownSeats.push(gateSeat);
+      // By thread, so that a restarted one takes its predecessor's seats.
+      const gateSeat = {
+        share,
+        member: share.assign(2 * context.thread.port.index + Number(direction === 'write')),
+      };
       return new Gate(direction, buckets, [nodeSeat, gateSeat], signals);
     };
     this.gates = { read: createGate('read'), write: createGate('write') };
-    if (isHome) this.ownSeats.push(nodeSeat);
+    if (isHome) this.ownSeat = nodeSeat;
   }
 
   override read(offset: number, buffer: IoBuffer): Promise<void> {
@@ -68,7 +71,7 @@ class ThrottleDriver extends PassThrough {
   }
 
   close(): Promise<void> {
-    for (const { share, member } of this.ownSeats) share.leave(member);
+    this.ownSeat?.share.leave(this.ownSeat.member);
     return Promise.resolve();
   }
 
@@ -81,7 +84,7 @@ class ThrottleDriver extends PassThrough {
   }
 }
 
-function groupOf({ objects }: Context): ThrottleGroup {
+function groupOf({ objects }: Pick<Context, 'objects'>): ThrottleGroup {
   return objects!['throttle-group'] as ThrottleGroup;
 }
 
@@ -101,4 +104,7 @@ export const throttle: DriverDefinition<OptionsOf<'throttle'>, Shared> = {
     return Promise.resolve({ driver: new ThrottleDriver(context, shared, true), shared });
   },
   attach: (context, shared) => new ThrottleDriver(context, shared, false),
+  abandon({ member }, objects) {
+    new FairShare(groupOf({ objects }).shareMemory).leave(member);
+  },
 };

@@ -43,6 +43,14 @@ export class FairShare {
     return undefined;
   }
 
+  /** Instead of `join`, where the members are known: the one with this index, from 0. They need not leave. */
+  assign(index: number): number {
+    const member = FIRST_MEMBER_ROW + index;
+    for (let used; (used = Atomics.load(this.seats, 0)) < member;)
+      Atomics.compareExchange(this.seats, 0, used, member);
+    return member;
+  }
+
   leave(member: number): void {
     Atomics.store(this.seats, member, 0);
   }

@@ -13,6 +13,10 @@ export type FileOptions = OptionsOf<'file' | 'host_device'>;
 
 export interface OpenFile {
   fd: number;
+  /** See `Flusher`. */
+  witnessFd: number | undefined;
+  /** One shared byte, set just before `fd` is closed: its number may then be another file's. */
+  isReleased: Uint8Array;
   size: SharedSize;
   readOnly: boolean;
   /** Set for `cache.direct=on`. */
@@ -50,7 +54,10 @@ export abstract class HostFile implements Driver {
     const io = ring ?? thread.aio.pool;
     this.io = file.cachedLocally ? new PageCacheIo(thread.aio.loop, io, ring !== undefined) : io;
     if (!settings.noFlush) {
-      this.flusher = new Flusher(thread, file.flushMemory, this.filename, () => io.dataSync(file.fd));
+      const { fd, witnessFd, flushMemory } = file;
+      const syncWitness =
+        witnessFd === undefined ? undefined : (): Promise<Outcome> => io.dataSync(witnessFd);
+      this.flusher = new Flusher(thread, flushMemory, this.filename, () => io.dataSync(fd), syncWitness);
     }
   }
 

@@ -17,6 +17,7 @@ type Context = DriverContext<FileOptions>;
 
 // Nothing here blocks the thread: the file may be on a slow server, or on a mount that this thread serves.
 const close = promisify(fs.close);
+const open = promisify(fs.open);
 const fstat = promisify(fs.fstat);
 
 /** ext4, XFS, Btrfs, tmpfs, F2FS and overlayfs, by the magic number that statfs gives. */
@@ -67,6 +68,11 @@ async function fileSystemOf(fd: number): Promise<number> {
   return (await fs.promises.statfs(`/proc/self/fd/${fd}`).catch(() => undefined))?.type ?? 0;
 }
 
+/** Without one, a flush that a dying thread interrupts counts as failed. */
+function openWitness(fd: number): Promise<number | undefined> {
+  return open(`/proc/self/fd/${fd}`, fs.constants.O_RDONLY | fs.constants.O_NONBLOCK).catch(() => undefined);
+}
+
 async function examine(
   { thread, options, settings }: Context,
   { fd, readOnly }: Descriptor,
@@ -81,8 +87,10 @@ async function examine(
     throw new EngineError('EFBIG', `${options.filename} is too large. The limit is 2^53 - 1 bytes.`);
   }
   const fileSystem = await fileSystemOf(fd);
+  const needsWitness = !readOnly && !settings.noFlush && fileSystem !== FUSE_FILE_SYSTEM;
   return {
     fd,
+    isReleased: fd === previous?.fd ? previous.isReleased : new Uint8Array(new SharedArrayBuffer(1)),
     size: createSize(sizeBytes),
     readOnly: readOnly || (isDevice && isDeviceReadOnly(fd)),
     limits: settings.direct ? directLimits(fd, isDevice) : undefined,
@@ -91,6 +99,7 @@ async function examine(
     // A flush that has failed stays failed.
     flushMemory: previous?.flushMemory ?? createFlushMemory(),
     lockMemory: previous?.lockMemory ?? ImageLock.createMemory(),
+    witnessFd: previous?.witnessFd ?? (needsWitness ? await openWitness(fd) : undefined),
   };
 }
 
@@ -98,6 +107,14 @@ function attach(context: Context, shared: OpenFile): HostFile {
   return context.options.driver === 'file'
     ? new RegularFile(context, shared)
     : new HostDevice(context, shared);
+}
+
+async function release({ fd, witnessFd, lockMemory, isReleased }: OpenFile): Promise<void> {
+  if (Atomics.load(isReleased, 0) === 1) return;
+  // An fdset may keep the open file, and with it the locks, alive.
+  new ImageLock(fd, lockMemory, '', false).set({ read: false, write: false, exclusive: false });
+  Atomics.store(isReleased, 0, 1);
+  await Promise.all([close(fd), witnessFd !== undefined && close(witnessFd)]);
 }
 
 /** The instance that holds the locks and closes the descriptor. */
@@ -109,11 +126,7 @@ function own(context: Context, shared: OpenFile): { driver: HostFile; shared: Op
     driver.setAccess = (access) => {
       lock.set(access);
     };
-  driver.close = () => {
-    // An fdset may keep the open file, and with it the locks, alive.
-    lock.set({ read: false, write: false, exclusive: false });
-    return close(shared.fd);
-  };
+  driver.close = () => release(shared);
   return { driver, shared };
 }
 
@@ -122,6 +135,12 @@ async function openFile(
   previous?: OpenFile,
 ): Promise<{ driver: HostFile; shared: OpenFile }> {
   checkAio(context);
+  if (previous?.isReleased[0] === 1) {
+    throw new EngineError(
+      'EBADF',
+      `An IOThread died while it was changing the descriptor of ${context.options.filename}.`,
+    );
+  }
   const descriptor = await openDescriptor(context, previous?.fd);
   const isNew = descriptor.fd !== previous?.fd;
   let shared: OpenFile;
@@ -137,9 +156,17 @@ async function openFile(
     throw error;
   }
   // The descriptor is gone whatever `close` says, and the flush before it has reported any lost write.
-  if (isNew && previous !== undefined) await close(previous.fd).catch(() => undefined);
+  if (isNew && previous !== undefined) {
+    Atomics.store(previous.isReleased, 0, 1);
+    await close(previous.fd).catch(() => undefined);
+  }
   return own(context, shared);
 }
 
 /** The drivers `file` and `host_device`. All threads use one descriptor, which the home thread owns. */
-export const file: DriverDefinition<FileOptions, OpenFile> = { open: openFile, reopen: openFile, attach };
+export const file: DriverDefinition<FileOptions, OpenFile> = {
+  open: openFile,
+  reopen: openFile,
+  attach,
+  abandon: release,
+};
