@@ -113,7 +113,7 @@ export class Exports {
       `export "${id}"`,
       node,
       threads,
-      { writable, writethrough },
+      { writable, writethrough, savesChanges: type.savesChanges?.(options as never) },
       this.ledger,
     );
     attachment.allowsInactive = options['allow-inactive'] === true;

@@ -256,7 +256,7 @@ export abstract class BlockJob extends Job {
   protected async workUntil(goal: WorkOrder['goal'], isOver = (): boolean => false): Promise<void> {
     for (;;) {
       await this.pausePoint();
-      if (this.isCancelled || isOver()) return;
+      if (this.hasFailed || isOver()) return;
       if (this.wantsPause) continue;
       this.signals.set('stop', false);
       const outcome = await this.work({ ...this.order, goal });

@@ -58,7 +58,7 @@ export abstract class Job {
   /** Done so far, and in all. */
   abstract get progress(): [current: number, total: number];
 
-  /** It must return soon once the job is cancelled, and call `pausePoint` soon once it `wantsPause`. */
+  /** It must return soon once the job `hasFailed`, and call `pausePoint` soon once it `wantsPause`. */
   protected abstract run(): Promise<void>;
 
   /** Makes the change that the job was for. If it fails, the source is still whole and in its place. */

@@ -46,7 +46,7 @@ export abstract class ConvergingJob extends BlockJob {
 
   protected async run(): Promise<void> {
     await this.workUntil('empty');
-    if (this.isCancelled || this.ending !== undefined) return;
+    if (this.hasFailed || this.ending !== undefined) return;
     this.isReady = true;
     this.moveTo('ready');
     this.supervisor.emit('BLOCK_JOB_READY', this.eventData());

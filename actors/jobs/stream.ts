@@ -66,7 +66,7 @@ export class StreamJob extends BlockJob {
   /** It goes on past an error that it ignores, and in the end leaves the chain as it is. */
   protected async run(): Promise<void> {
     do await this.workUntil('pass');
-    while (!this.isCancelled && this.ignored === undefined && this.backlog.bytes > 0);
+    while (!this.hasFailed && this.ignored === undefined && this.backlog.bytes > 0);
     if (this.ignored !== undefined) throw this.ignored;
   }
 

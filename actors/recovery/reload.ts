@@ -87,7 +87,7 @@ export class Reload {
     const { signals } = node;
     this.record.lossy.add(node.name);
     this.supervisor.log.error({ node: node.name }, 'Writes that were not flushed may be lost');
-    warnWriters(node);
+    warnWriters(node, node);
     signals.noteFlushed(signals.changeCount);
   }
 
@@ -149,13 +149,18 @@ export class Reload {
   }
 }
 
-/** Tells everyone whose writes end up in the node. */
-function warnWriters(node: Node): void {
+/** Whether the user acknowledges no write that the node could still lose. Only tables count as unsaved changes. */
+function flushesFor({ options }: Attachment, { opened }: Node): boolean {
+  return options.writethrough || (options.savesChanges === true && !opened.countsChanges);
+}
+
+/** Tells everyone whose writes pass through `node`, and may have been waiting in `lossy` for a flush. */
+function warnWriters(node: Node, lossy: Node): void {
   for (const [user, { write }] of node.users) {
     if (!write) continue;
-    if (user instanceof Attachment && !user.options.writethrough) user.lostWrites.note();
+    if (user instanceof Attachment && !flushesFor(user, lossy)) user.lostWrites.note();
     if (!(user instanceof Node)) continue;
-    if (user.children.get('target') !== node) warnWriters(user);
+    if (user.children.get('target') !== node) warnWriters(user, lossy);
     else if (user.spec.options.driver === 'copy-before-write' && user.spec.failure === undefined)
       new JobSignals((user.opened.shared as FilterState).signals).set('broken', true);
   }

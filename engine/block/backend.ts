@@ -18,6 +18,8 @@ export interface BackendOptions {
   writable: boolean;
   /** Flush every change before it is acknowledged. */
   writethrough: boolean;
+  /** Flush a change before it is acknowledged if the node `hasUnsavedChanges`. */
+  savesChanges?: boolean | undefined;
   /** Where to count its requests. Without them, it counts nothing and reads no clock. */
   cells?: Cells | undefined;
   /** The user's `LostWrites`, and the thread that this backend is on. */
@@ -32,6 +34,7 @@ export interface BackendOptions {
 export class Backend {
   readonly writable: boolean;
   private readonly writethrough: boolean;
+  private readonly savesChanges: boolean;
   private readonly cells: Cells | undefined;
   private readonly lostWrites: LostWrites;
   private readonly threadIndex: number;
@@ -45,10 +48,11 @@ export class Backend {
   /** `node` may be swapped inside a drain. */
   constructor(
     public node: BlockNode,
-    { writable, writethrough, cells, lostWrites }: BackendOptions,
+    { writable, writethrough, savesChanges = false, cells, lostWrites }: BackendOptions,
   ) {
     this.writable = writable;
     this.writethrough = writethrough;
+    this.savesChanges = savesChanges;
     this.cells = cells;
     this.lostWrites = new LostWrites(lostWrites?.memory);
     this.threadIndex = lostWrites?.threadIndex ?? 0;
@@ -87,7 +91,7 @@ export class Backend {
       try {
         this.checkWritable();
         await this.node.write(offset, buffer);
-        if (durable || this.writethrough) await this.node.flush();
+        if (durable || this.mustFlush) await this.node.flush();
         if (!this.isSuspended) break;
       } catch (error) {
         if (!this.isSuspended) throw this.fail(Operation.write, offset, buffer.length, error);
@@ -232,9 +236,13 @@ export class Backend {
     return this.run(async () => {
       this.checkWritable();
       const result = await request();
-      if (durable || this.writethrough) await this.node.flush();
+      if (durable || this.mustFlush) await this.node.flush();
       return result;
     });
+  }
+
+  private get mustFlush(): boolean {
+    return this.writethrough || (this.savesChanges && this.node.hasUnsavedChanges);
   }
 
   private checkWritable(): void {

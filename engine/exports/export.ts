@@ -81,6 +81,8 @@ export interface ExportDetails {
 }
 
 export interface ExportType<Options = never> {
+  /** Whether its backends have `savesChanges`, so that its clients lose nothing when a thread or the process dies. */
+  savesChanges?(options: Options): boolean;
   /** Runs before any image is opened. It may run again later. */
   prepare?(options: Options, log: Logger): Promise<void>;
   /** Resolves once the export serves. It leaves nothing behind when it fails. */

@@ -3,6 +3,7 @@ import { concurrently } from '../../concurrency.js';
 import type { Thread, Values } from '../../thread.js';
 import type { Driver, DriverContext, Extent, Limits } from '../driver.js';
 import { EncryptedIo } from '../encrypted-io.js';
+import { NodeSignals } from '../node-signals.js';
 import { getSize, type SharedSize } from '../size.js';
 import { DataFiles } from './data-files.js';
 import { Epochs } from './epochs.js';
@@ -31,8 +32,6 @@ export interface MappedShared {
   size: SharedSize;
   published: SharedArrayBuffer;
   epochs: SharedArrayBuffer;
-  /** One word, which is 1 from a change of the tables until a flush has covered every change. */
-  unsaved: Int32Array;
   can: { write: boolean; compress: boolean; resize: boolean };
 }
 
@@ -57,15 +56,15 @@ export class MappedDriver implements Driver {
   readonly layout: MappedLayout;
   readonly published: PublishedMappings;
   readonly epochs: Epochs;
-  readonly unsaved: Int32Array;
+  readonly signals: NodeSignals;
   readonly data: DataFiles;
   private readonly encrypted: EncryptedIo | undefined;
   private readonly children: DriverContext<unknown>['children'];
   private readonly callHome: (operation: number, args: Values, buffer?: IoBuffer) => Promise<Values>;
 
   constructor(
-    { thread, children, callHome }: DriverContext<unknown>,
-    { layout, size, published, epochs, unsaved, can }: MappedShared,
+    { thread, children, callHome, signalMemory }: DriverContext<unknown>,
+    { layout, size, published, epochs, can }: MappedShared,
   ) {
     this.thread = thread;
     this.children = children;
@@ -75,7 +74,7 @@ export class MappedDriver implements Driver {
     this.encrypted = layout.encryption && new EncryptedIo(layout.encryption.key, thread.aio.buffers);
     this.limits = this.encrypted?.limits;
     this.size = size;
-    this.unsaved = unsaved;
+    this.signals = new NodeSignals(signalMemory);
     this.readOnly = !can.write;
     this.clusterSizeBytes = layout.clusterBytes;
     this.needsCompressedWrites = layout.isStream === true;
@@ -87,7 +86,7 @@ export class MappedDriver implements Driver {
   }
 
   get hasUnsavedChanges(): boolean {
-    return Atomics.load(this.unsaved, 0) === 1;
+    return this.signals.hasUnflushedChanges;
   }
 
   /** How much of the disk the backing node reaches. */

@@ -1,7 +1,6 @@
 import type { IoBuffer } from '../../aio/buffer.js';
 import type { Values } from '../../thread.js';
 import type { DriverContext } from '../driver.js';
-import { NodeSignals } from '../node-signals.js';
 import { createSize } from '../size.js';
 import { Decompressor } from './decompressor.js';
 import { CLEAR_MODES, HomeOperation, MappedDriver, type MappedShared } from './driver.js';
@@ -25,7 +24,7 @@ export async function openMappedImage(
   image: MappedImage,
 ): Promise<{ driver: MappedDriver; shared: MappedShared }> {
   const { layout, size, publishedBytes } = image;
-  const home = new MappedHome(new NodeSignals(context.signalMemory));
+  const home = new MappedHome();
   const format = await image.openFormat(home);
   const { writer } = format;
   const shared: MappedShared = {
@@ -33,7 +32,6 @@ export async function openMappedImage(
     size: createSize(size),
     published: PublishedMappings.createMemory(size, layout.granuleBytes, publishedBytes),
     epochs: Epochs.createMemory(),
-    unsaved: new Int32Array(new SharedArrayBuffer(4)),
     can: {
       write: writer !== undefined,
       // Compressed clusters would be stored in the clear.
@@ -52,9 +50,6 @@ class MappedHome implements FormatHost {
   private format!: MappedFormat;
   private decompressor!: Decompressor;
   private writer: MappedWriter | undefined;
-  private changeCount = 0;
-
-  constructor(private readonly signals: NodeSignals) {}
 
   start(driver: MappedDriver, format: MappedFormat): void {
     this.driver = driver;
@@ -71,8 +66,7 @@ class MappedHome implements FormatHost {
   }
 
   changed(offset: number, length: number): void {
-    this.signals.noteChange();
-    this.noteChange();
+    this.driver.signals.noteChange();
     this.driver.published.update(offset, length, this.peek);
   }
 
@@ -109,27 +103,15 @@ class MappedHome implements FormatHost {
         break;
       case HomeOperation.resize:
         await this.writer!.resize(offset);
-        this.signals.noteChange();
-        this.noteChange();
+        this.driver.signals.noteChange();
         break;
       case HomeOperation.quiesce:
         await this.driver.epochs.quiesce();
         break;
       case HomeOperation.flush:
-        await this.flush();
+        await this.format.writer!.flush();
     }
     return [];
-  }
-
-  private noteChange(): void {
-    this.changeCount++;
-    Atomics.store(this.driver.unsaved, 0, 1);
-  }
-
-  private async flush(): Promise<void> {
-    const covered = this.changeCount;
-    await this.format.writer!.flush();
-    if (covered === this.changeCount) Atomics.store(this.driver.unsaved, 0, 0);
   }
 
   private readonly map = async (offset: number, length: number): Promise<Mapping> => {
