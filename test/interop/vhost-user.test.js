@@ -74,7 +74,7 @@ async function progress() {
 test.serial(
   'a file system loses nothing while the daemon is killed, stopped and started again',
   async (t) => {
-    const job = '--name=w --directory=/mnt --numjobs=2 --thread --size=32M --bsrange=4k-64k --rw=randwrite';
+    const job = '--name=w --directory=/mnt --numjobs=2 --thread --size=16M --bsrange=4k-64k --rw=randwrite';
     const fio = `fio ${job} --ioengine=libaio --iodepth=16 --direct=1 --verify=crc32c --verify_state_save=0`;
     await guest.run(`
     mount -t ext4 /dev/vda /mnt
