@@ -72,7 +72,7 @@ async function progress() {
 }
 
 test.serial(
-  'a file system loses nothing while the daemon is killed, stopped and started again',
+  'a file system loses nothing while the daemon and its threads die and come back',
   async (t) => {
     const job = '--name=w --directory=/mnt --numjobs=2 --thread --size=16M --bsrange=4k-64k --rw=randwrite';
     const fio = `fio ${job} --ioengine=libaio --iodepth=16 --direct=1 --verify=crc32c --verify_state_save=0`;
@@ -84,10 +84,15 @@ test.serial(
     await daemon.stop('SIGKILL');
     await start();
     await progress();
+    const monitor = await Monitor.open(t, files.path('qmp.sock'));
+    for (const id of ['#pool0', '#pool1']) {
+      await monitor.execute('x-kill-iothread', { id });
+      await progress();
+    }
     await daemon.stop('SIGTERM');
     await start();
     t.is(await guest.run('until [ -s /tmp/outcome ]; do sleep 0.2; done; cat /tmp/outcome'), 'ok\n');
-    await guest.run('fstrim /mnt; umount /mnt');
+    await guest.run('sync; fstrim /mnt; umount /mnt');
     t.notRegex(await guest.run('dmesg'), /I\/O error|EXT4-fs error/);
     t.is((await daemon.stop()).code, 0);
     // A kill may leak clusters, which is code 3.
