@@ -71,33 +71,30 @@ async function progress() {
   return (await guest.run(script)) === '';
 }
 
-test.serial(
-  'a file system loses nothing while the daemon and its threads die and come back',
-  async (t) => {
-    const job = '--name=w --directory=/mnt --numjobs=2 --thread --size=16M --bsrange=4k-64k --rw=randwrite';
-    const fio = `fio ${job} --ioengine=libaio --iodepth=16 --direct=1 --verify=crc32c --verify_state_save=0`;
-    await guest.run(`
+test.serial('a file system loses nothing while the daemon and its threads die and come back', async (t) => {
+  const job = '--name=w --directory=/mnt --numjobs=2 --thread --size=16M --bsrange=4k-64k --rw=randwrite';
+  const fio = `fio ${job} --ioengine=libaio --iodepth=16 --direct=1 --verify=crc32c --verify_state_save=0`;
+  await guest.run(`
     mount -t ext4 /dev/vda /mnt
     : > /tmp/outcome
     (${fio} --loops=2 > /tmp/fio.log 2>&1 && echo ok || cat /tmp/fio.log) > /tmp/outcome &`);
-    t.true(await progress());
-    await daemon.stop('SIGKILL');
-    await start();
+  t.true(await progress());
+  await daemon.stop('SIGKILL');
+  await start();
+  await progress();
+  const monitor = await Monitor.open(t, files.path('qmp.sock'));
+  for (const id of ['#pool0', '#pool1']) {
+    await monitor.execute('x-kill-iothread', { id });
     await progress();
-    const monitor = await Monitor.open(t, files.path('qmp.sock'));
-    for (const id of ['#pool0', '#pool1']) {
-      await monitor.execute('x-kill-iothread', { id });
-      await progress();
-    }
-    await daemon.stop('SIGTERM');
-    await start();
-    t.is(await guest.run('until [ -s /tmp/outcome ]; do sleep 0.2; done; cat /tmp/outcome'), 'ok\n');
-    await guest.run('sync; fstrim /mnt; umount /mnt');
-    t.notRegex(await guest.run('dmesg'), /I\/O error|EXT4-fs error/);
-    t.is((await daemon.stop()).code, 0);
-    // A kill may leak clusters, which is code 3.
-    t.true([0, 3].includes((await attempt('qemu-img', ['check', image])).code));
-    await run('qemu-img', ['convert', image, files.path('disk.raw')]);
-    await run('e2fsck', ['-fn', files.path('disk.raw')]);
-  },
-);
+  }
+  await daemon.stop('SIGTERM');
+  await start();
+  t.is(await guest.run('until [ -s /tmp/outcome ]; do sleep 0.2; done; cat /tmp/outcome'), 'ok\n');
+  await guest.run('sync; fstrim /mnt; umount /mnt');
+  t.notRegex(await guest.run('dmesg'), /I\/O error|EXT4-fs error/);
+  t.is((await daemon.stop()).code, 0);
+  // A kill may leak clusters, which is code 3.
+  t.true([0, 3].includes((await attempt('qemu-img', ['check', image])).code));
+  await run('qemu-img', ['convert', image, files.path('disk.raw')]);
+  await run('e2fsck', ['-fn', files.path('disk.raw')]);
+});

@@ -9,10 +9,10 @@ import { Interest, Watcher } from '../../aio/watcher.js';
 import { describeAddress } from '../../net/address.js';
 import { Listener } from '../../net/listener.js';
 import type { ControllerContext, ExportController, ExportDetails, ExportType } from '../export.js';
+import type { DeviceOptions } from '../virtio/device.js';
 import { Channel } from './channel.js';
 import { Post, type Server } from './post.js';
 import { Queues } from './queues.js';
-import type { VhostUserSetup } from './server.js';
 import { Session, type SessionHost } from './session.js';
 
 /** Guests name the disk after it, so it is the one that qemu-storage-daemon gives. */
@@ -147,8 +147,11 @@ async function closeAll(servers: Server[]): Promise<void> {
 }
 
 export const vhostUserExport: ExportType<VhostUserBlkExportOptions> = {
+  // A guest that outlives the daemon sees no power cut, and goes on trusting what it has not flushed.
+  savesChanges: (options) => options['survive-kill'],
+
   async start(context) {
-    const { addr, 'logical-block-size': blockBytes, 'survive-kill': survivesKill } = context.options;
+    const { addr, 'logical-block-size': blockBytes } = context.options;
     const listener = await Listener.open(addr);
     let servers: Server[] = [];
     try {
@@ -161,8 +164,7 @@ export const vhostUserExport: ExportType<VhostUserBlkExportOptions> = {
       servers = await context.createServers({
         blockBytes,
         serial: SERIAL,
-        survivesKill,
-      } satisfies VhostUserSetup);
+      } satisfies DeviceOptions);
       return new VhostUserController(context, listener, servers);
     } catch (error) {
       listener.close();

@@ -176,7 +176,7 @@ export class Queues {
     if (!state.isEnabled || kickFd === undefined || places === undefined || regions.length === 0) return;
     const isShared = inflight !== undefined && index < inflight.queueCount && size <= inflight.queueSize;
     const { mapping, queueSize } = isShared ? inflight : (this.ownInflight ??= createInflight(this.count));
-    const log = { mapping: mapping.record, offset: index * inflightBytes(queueSize), isShared };
+    const log = { mapping: mapping.record, offset: index * inflightBytes(queueSize) };
     return { index, size, places, features, regions, kickFd, callFd, errorFd, inflight: log };
   }
 }

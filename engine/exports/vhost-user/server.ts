@@ -14,10 +14,6 @@ import { findByUserAddress, type RegionRecord, RegionTable } from './memory.js';
 /** A guest can break its queue as often as it likes, and must not fill the log that way. */
 const WARNING_INTERVAL_MS = 10_000;
 
-export interface VhostUserSetup extends DeviceOptions {
-  survivesKill: boolean;
-}
-
 /** The front end's own addresses. */
 export type RingPlaces = Record<keyof QueueSetup['rings'], number>;
 
@@ -31,8 +27,7 @@ export interface QueueRecord {
   kickFd: number;
   callFd: number | undefined;
   errorFd: number | undefined;
-  /** `isShared` if the front end keeps it for the next process. */
-  inflight: { mapping: MappingRecord; offset: number; isShared: boolean };
+  inflight: { mapping: MappingRecord; offset: number };
 }
 
 /** Runs the queues that the controller gives to this thread. */
@@ -45,7 +40,7 @@ export class VhostUserServer implements ExportServer {
 
   constructor(
     private readonly context: ServerContext,
-    private readonly options: VhostUserSetup,
+    options: DeviceOptions,
   ) {
     this.device = new BlockDevice(context, options);
     this.stopWatchingSize = this.device.onResize((sizeBytes) => this.onSizeNews?.(sizeBytes));
@@ -100,7 +95,6 @@ export class VhostUserServer implements ExportServer {
       memory: new RegionTable(regions),
       kickFd: record.kickFd,
       inflight: new SharedInflightLog(area, size),
-      savesChanges: inflight.isShared && this.options.survivesKill,
       interrupt: () => {
         if (callFd !== undefined) native.signalEventFd(callFd);
       },
@@ -121,5 +115,5 @@ export class VhostUserServer implements ExportServer {
   }
 }
 
-export const createVhostUserServer: ServerFactory<VhostUserSetup> = (context, options) =>
+export const createVhostUserServer: ServerFactory<DeviceOptions> = (context, options) =>
   new VhostUserServer(context, options);

@@ -36,7 +36,6 @@ export class RequestQueue implements Source, RequestHost {
   readonly blockBytes: number;
   readonly serial: Buffer;
   readonly writesThrough: boolean;
-  readonly savesChanges: boolean;
   private readonly loop: EventLoop;
   private readonly ring: SplitRing;
   private readonly chains: ChainReader;
@@ -61,7 +60,6 @@ export class RequestQueue implements Source, RequestHost {
     this.blockBytes = disk.blockBytes;
     this.serial = disk.serial;
     this.writesThrough = (setup.features & Feature.flush) === 0n;
-    this.savesChanges = setup.savesChanges === true;
     this.loop = disk.thread.aio.loop;
     this.ring = new SplitRing(setup);
     this.chains = new ChainReader(setup.rings.descriptors, setup.memory);

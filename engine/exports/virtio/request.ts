@@ -34,8 +34,6 @@ export interface RequestHost {
   readonly serial: Buffer;
   /** The driver cannot flush, so it takes every finished write to be durable. */
   readonly writesThrough: boolean;
-  /** See `QueueSetup`. */
-  readonly savesChanges: boolean;
   /** The request is over, and `answer` is still to be called. */
   finish(request: BlockRequest, status: number): void;
 }
@@ -114,15 +112,8 @@ export class BlockRequest implements Chain {
   };
 
   private follow(work: Promise<void>): void {
-    const isChange = this.type === RequestType.write || this.type === RequestType.writeZeroes;
-    work.then(isChange && this.host.savesChanges ? this.save : this.succeed, this.fail);
+    work.then(this.succeed, this.fail);
   }
-
-  private readonly save = (): void => {
-    const { backend } = this.host;
-    if (backend.node.hasUnsavedChanges) backend.flush().then(this.succeed, this.fail);
-    else this.succeed();
-  };
 
   /** The disk ends on a whole sector, even where the node does not. */
   private isOnDisk(offset: number, length: number): boolean {

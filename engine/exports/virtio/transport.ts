@@ -36,11 +36,6 @@ export interface QueueSetup {
   /** An eventfd that the driver signals. It stays the caller's, to close once the queue has stopped. */
   kickFd: number;
   inflight?: InflightLog | undefined;
-  /**
-   * The guest will outlive this process without knowing that it died. So a write is not answered while it relies on
-   * tables that are only in memory. Default: off.
-   */
-  savesChanges?: boolean;
   /** Tells the driver of new used entries. It is called once for a batch, and must not throw. */
   interrupt(): void;
   /** The driver broke the queue, which takes no more requests. It must still be stopped. */

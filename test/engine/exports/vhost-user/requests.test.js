@@ -291,7 +291,6 @@ test.serial('an answered write that needed new room survives kill -9 without a f
   });
   for (const format of formats) {
     const [front, queue] = await FrontEnd.start(t, files.path(`${format}.sock`));
-    await front.tell(32, await front.ask(31, pack('88224', 0, 0, 1, QUEUE_SIZE, 0)), front.passed);
     front.poke(DATA, Buffer.alloc(4096, 9));
     t.is(await queue.request(Type.write, 4096, [DATA, 4096]), OK);
   }
