@@ -125,12 +125,16 @@ export class BlockRequest implements Chain {
     );
   }
 
+  private mayGoDirect(offset: number, length: number): boolean {
+    return this.host.memory.needsCopy !== true && offset + length <= this.host.backend.size;
+  }
+
   private transfer(data: Segments, isWrite: boolean): void {
     const { backend, writesThrough } = this.host;
     const { offset } = this;
     if (!this.isOnDisk(offset, data.length)) {
       this.fail();
-    } else if (data.count === 1 && data.length <= PIECE_BYTES && offset + data.length <= backend.size) {
+    } else if (data.count === 1 && data.length <= PIECE_BYTES && this.mayGoDirect(offset, data.length)) {
       const buffer = data.shift(PIECE_BYTES);
       this.follow(isWrite ? backend.write(offset, buffer, writesThrough) : backend.read(offset, buffer));
     } else {
@@ -143,7 +147,7 @@ export class BlockRequest implements Chain {
     for (let offset = this.offset; data.length > 0;) {
       if (memory.isDamaged) throw badChain('memory is lost');
       const length = measurePiece(data);
-      if (length <= data.lengthAt(0) && offset + length <= backend.size) {
+      if (length <= data.lengthAt(0) && this.mayGoDirect(offset, length)) {
         const buffer = data.shift(length);
         await (isWrite ? backend.write(offset, buffer, writesThrough) : backend.read(offset, buffer));
       } else {

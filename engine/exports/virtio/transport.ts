@@ -11,6 +11,8 @@ export interface GuestMemory {
   find(address: number, length: number, deviceWrites: boolean): IoBuffer | undefined;
   /** See `Mapping.isDamaged`. It is asked for every request. */
   readonly isDamaged: boolean;
+  /** The kernel cannot pin it, as direct I/O must, so all data goes through a buffer of the daemon's. */
+  readonly needsCopy?: boolean;
 }
 
 /** A record of the requests in flight that outlives the device. `head` is a request's first descriptor. */
