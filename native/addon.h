@@ -1,4 +1,4 @@
-// Shared by the addon's files. The addon keeps no global state, so any number of workers may load it.
+// Shared by the addon's files. Any number of workers may load it: only mapping.c has global state, under a lock.
 // Its only caller is index.ts: arguments are trusted, and failures come back as a negative errno.
 #pragma once
 #define _GNU_SOURCE
