@@ -3,7 +3,8 @@ import type { BackendOptions } from '../engine/block/backend.js';
 import type { NodeUser } from '../engine/block/graph.js';
 import { LostWrites } from '../engine/block/lost-writes.js';
 import { SUPERVISOR_INDEX } from './doorbells.js';
-import type { IoThreadHandle } from './iothread-handle.js';
+import { childrenFirst } from './graph/order.js';
+import type { IoThreadHandle, ThreadGroup } from './iothread-handle.js';
 import type { Account, Ledger } from './monitoring/ledger.js';
 import type { Node } from './nodes.js';
 import { orUndo, runAll, settleAll } from './steps.js';
@@ -48,6 +49,10 @@ export class Attachment implements NodeUser {
     return attachment;
   }
 
+  private get group(): ThreadGroup {
+    return this.threads[0]!.group;
+  }
+
   get isDrained(): boolean {
     return this.drainDepth > 0;
   }
@@ -55,10 +60,13 @@ export class Attachment implements NodeUser {
   /** Finishes the requests in flight, fails later ones, flushes, and gives up the claim. */
   close(): Promise<void> {
     const endHurry = this.node.hurry();
-    const { lostWrites } = this;
+    const { lostWrites, group } = this;
     this.abandon(new EngineError('ENOTCONN', `Node "${this.node.name}" is no longer served here.`));
     return runAll([
       () => this.everywhere('closeBackend'),
+      // A dead thread's requests may still be running elsewhere, in buffers that the user is about to free.
+      () =>
+        group.isIncomplete && group.awaitOrphanedCalls(childrenFirst([this.node]).map(({ spec }) => spec.id)),
       () => {
         for (const account of this.accounts.values()) account?.close();
       },
@@ -80,6 +88,8 @@ export class Attachment implements NodeUser {
 
   /** Points its backends at the node's present instances. */
   async followNode(): Promise<void> {
+    // There may be none. `reinstate` will do it.
+    if (this.isSuspended) return;
     await settleAll(
       this.threads.map((thread) => thread.call('moveBackend', this.backendId, this.node.spec.id)),
     );
@@ -89,7 +99,7 @@ export class Attachment implements NodeUser {
   async drain(): Promise<void> {
     this.drainDepth++;
     // A change that is made without one of the threads may leave the nodes unfit for requests.
-    const suspending = this.threads[0]!.group.isIncomplete ? [this.suspend()] : [];
+    const suspending = this.group.isIncomplete ? [this.suspend()] : [];
     await settleAll([...suspending, this.everywhere('drainBackend')]);
   }
 
@@ -123,7 +133,7 @@ export class Attachment implements NodeUser {
       thread.call('reinstateBackend', backendId, node.spec.id, this.optionsOn(thread)),
     );
     await settleAll(calls);
-    this.threads[0]!.group.checkComplete();
+    this.group.checkComplete();
     this.isSuspended = false;
     for (const request of this.waiting.splice(0)) request.resolve();
   }

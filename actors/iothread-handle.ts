@@ -11,12 +11,13 @@ export interface ThreadGroup {
   readonly isIncomplete: boolean;
   /** Throws if one has ended. */
   checkComplete(): void;
+  awaitOrphanedCalls(nodeIds: number[]): Promise<void>;
   onExit(thread: IoThreadHandle): void;
 }
 
 /**
- * These calls only copy the supervisor's state to a thread. A dead thread's successor is given that state as it then
- * is, so they count as done, and an operation that needs no more of the thread can finish.
+ * These calls only bring a thread into line with the supervisor's state. A dead thread's successor is given that
+ * state as it then is, so they count as done, and an operation that needs no more of the thread can finish.
  */
 const MIRRORING_CALLS = new Set<keyof IoThreadService>([
   'attachNode',
@@ -27,6 +28,7 @@ const MIRRORING_CALLS = new Set<keyof IoThreadService>([
   'resumeBackend',
   'closeBackend',
   'setPolling',
+  'awaitOrphanedCalls',
 ]);
 
 /** The supervisor's hold on one IOThread, through all its restarts. */

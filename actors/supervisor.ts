@@ -139,18 +139,11 @@ export class Supervisor {
   private enqueue<T>(operation: () => T | Promise<T>): Promise<T> {
     const result = this.lastOperation.then(async () => {
       // A restart overtakes every operation that is waiting.
-      while (this.recovery.isDue) await this.recover();
+      while (this.recovery.isDue) await this.recovery.run();
       return operation();
     });
     this.lastOperation = result.catch(() => undefined);
     return result;
-  }
-
-  private async recover(): Promise<void> {
-    await this.recovery.run();
-    for (const job of this.jobs.values()) {
-      if (job.hasFailed && job.running === undefined) await job.group.settle();
-    }
   }
 
   private async shutDown(): Promise<void> {

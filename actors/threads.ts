@@ -4,7 +4,7 @@ import { MAX_IOTHREADS, SUPERVISOR_INDEX } from './doorbells.js';
 import { IoThreadHandle, type ThreadGroup } from './iothread-handle.js';
 import { defaultPoolSize } from './iothread/workers.js';
 import { Meeting } from './recovery/meeting.js';
-import { orUndo } from './steps.js';
+import { orUndo, settleAll } from './steps.js';
 import type { ThreadEnvironment } from './thread-life.js';
 
 /** The IOThreads of one engine: the shared pool, whose threads start when first needed, and the named ones. */
@@ -100,6 +100,11 @@ export class Threads implements ThreadGroup {
   /** Resolves once every `isolate` has taken effect. */
   async isolated(): Promise<void> {
     while (this.meetings.size > 0) await Promise.all(this.meetings.values());
+  }
+
+  /** Resolves once these nodes are carrying out no call of a thread that has died. */
+  async awaitOrphanedCalls(nodeIds: number[]): Promise<void> {
+    await settleAll(this.all.map((thread) => thread.call('awaitOrphanedCalls', nodeIds)));
   }
 
   /** Only straight after `isolated`. Returns the threads that it started, which know nothing yet. */

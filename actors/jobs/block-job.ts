@@ -15,7 +15,7 @@ import { replacement } from '../graph/replace.js';
 import type { IoThreadHandle } from '../iothread-handle.js';
 import type { JobTasks } from '../iothread/job-tasks.js';
 import { checkNoJob, type Node } from '../nodes.js';
-import { orUndo, runAll } from '../steps.js';
+import { orUndo } from '../steps.js';
 import type { Supervisor } from '../supervisor.js';
 import { checkIdUnused, Job } from './job.js';
 
@@ -90,7 +90,7 @@ export abstract class BlockJob extends Job {
 
   release(): Promise<void> {
     if (this.attachment !== undefined) this.lastProgress ??= this.progress;
-    return runAll(this.undoSteps.splice(0).reverse());
+    return this.supervisor.recovery.runOrPostpone(this.undoSteps.splice(0).reverse());
   }
 
   blockInfo(): BlockJobInfo {

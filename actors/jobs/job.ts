@@ -154,6 +154,7 @@ export abstract class Job {
 
   /** Makes it fail for an outside reason. Unless it is running, the caller must then settle its group. */
   fail(error: EngineError): void {
+    if (this.status === 'concluded') return;
     if (!this.isCancelled) this.error ??= error;
     this.abort();
   }

@@ -3,6 +3,7 @@ import { EngineError } from '../../config/errors.js';
 import { attachmentsOf } from '../attachment.js';
 import type { IoThreadHandle } from '../iothread-handle.js';
 import type { Node } from '../nodes.js';
+import { runAll } from '../steps.js';
 import type { Supervisor } from '../supervisor.js';
 import type { ThreadLife } from '../thread-life.js';
 import type { Case } from './reload.js';
@@ -33,6 +34,7 @@ export class Recovery {
   readonly excused = new WeakSet<ThreadLife>();
   private readonly deaths: Death[] = [];
   private readonly deathTimesMs = new WeakMap<IoThreadHandle, number[]>();
+  private readonly postponed: (() => unknown)[][] = [];
   private watchdog: NodeJS.Timeout | undefined;
   private isRunning = false;
 
@@ -98,6 +100,33 @@ export class Recovery {
     } finally {
       this.isRunning = false;
     }
+    await this.cleanUp();
+  }
+
+  /** Like `runAll`, but a step that a death makes fail is repeated after the restart, and the later ones follow it. */
+  runOrPostpone(steps: (() => unknown)[]): Promise<void> {
+    let isPostponed = false;
+    const attempt = async (step: () => unknown, index: number): Promise<void> => {
+      try {
+        if (!isPostponed) await step();
+      } catch (error) {
+        if (!this.supervisor.threads.isIncomplete) throw error;
+        isPostponed = true;
+        this.postponed.push(steps.slice(index));
+      }
+    };
+    return runAll(steps.map((step, index) => () => attempt(step, index)));
+  }
+
+  /** What was postponed, and the jobs that the deaths have ended. Another thread may die in it. */
+  private async cleanUp(): Promise<void> {
+    const { jobs, log } = this.supervisor;
+    for (const steps of this.postponed.splice(0)) {
+      await this.runOrPostpone(steps).catch((error: unknown) => {
+        log.error({}, EngineError.from(error, 'A job could not clean up').message);
+      });
+    }
+    for (const job of jobs.values()) if (job.hasFailed && job.running === undefined) await job.group.settle();
   }
 
   /** The engine is stopping without its threads. */
@@ -160,7 +189,7 @@ export class Recovery {
   /** A file can find out how an interrupted flush ended only if that check is not interrupted too, so it is made now. */
   private async settleFlushes(suspects: Node[]): Promise<void> {
     const files = this.supervisor.nodes.all.filter(
-      (node) => node.children.size === 0 && suspects.includes(node),
+      (node) => node.children.size === 0 && node.definition.reopen !== undefined && suspects.includes(node),
     );
     // A file remembers a failure for its users.
     await Promise.allSettled(files.map((node) => node.flush()));

@@ -41,6 +41,8 @@ export class Reload {
     if (isAffected) await this.reloadNodes();
     else for (const node of this.nodes) await this.supervisor.nodes.attachWhereMissing(node);
     await settleAll(this.attachments.map((attachment) => this.serveAgain(attachment)));
+    // One at a time, since each changes the graph.
+    for (const attachment of this.attachments) await this.endIfDoomed(attachment);
   }
 
   private async reloadNodes(): Promise<void> {
@@ -64,8 +66,7 @@ export class Reload {
     const { threads } = this.supervisor;
     const held = [...this.attachments.filter(({ isSuspended }) => isSuspended), ...attachmentsOf([...stale])];
     await settleAll([...new Set(held)].map((attachment) => attachment.suspend()));
-    const nodeIds = this.nodes.map(({ spec }) => spec.id);
-    await settleAll(threads.all.map((thread) => thread.call('awaitOrphanedCalls', nodeIds)));
+    await threads.awaitOrphanedCalls(this.nodes.map(({ spec }) => spec.id));
   }
 
   /** Parents come first. A node whose home has survived saves what it holds. */
@@ -121,24 +122,30 @@ export class Reload {
   }
 
   private async serveAgain(attachment: Attachment): Promise<void> {
-    const { exports, threads, log } = this.supervisor;
-    const { doomed, endedExports } = this.record;
+    const { exports, threads } = this.supervisor;
     const id = exports.idOf(attachment);
-    let reason = doomed.get(attachment);
-    if (reason !== undefined)
+    const reason = this.record.doomed.get(attachment);
+    if (reason !== undefined) {
       attachment.failWaiting(new EngineError('EIO', `The request failed: ${reason}.`));
+      if (id !== undefined) return;
+    }
     threads.checkComplete();
-    if (attachment.isSuspended && (reason === undefined || id === undefined)) await attachment.reinstate();
+    if (attachment.isSuspended) await attachment.reinstate();
     if (id === undefined) return;
-    reason ??= await exports.resume(id).then(
-      () => undefined,
-      (error: unknown) => {
-        threads.checkComplete();
-        return EngineError.from(error, 'it could not resume after an IOThread died').message;
-      },
-    );
-    if (reason === undefined) return;
-    endedExports.add(id);
+    await exports.resume(id).catch((error: unknown) => {
+      threads.checkComplete();
+      this.record.doomed.set(
+        attachment,
+        EngineError.from(error, 'it could not resume after an IOThread died').message,
+      );
+    });
+  }
+
+  private async endIfDoomed(attachment: Attachment): Promise<void> {
+    const { exports, log } = this.supervisor;
+    const [id, reason] = [exports.idOf(attachment), this.record.doomed.get(attachment)];
+    if (id === undefined || reason === undefined) return;
+    this.record.endedExports.add(id);
     await exports.removeEnded(attachment.backendId, reason).catch((error: unknown) => {
       log.error({ export: id }, EngineError.from(error).message);
     });

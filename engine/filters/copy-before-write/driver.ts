@@ -101,8 +101,9 @@ export class CopyBeforeWrite extends InterceptingFilter {
     try {
       await this.work(...range);
     } catch (error) {
-      if (this.failsClients) throw error;
+      // It may have broken while this request waited for the lock. Nothing needs saving then.
       if (this.signals.is('broken')) return;
+      if (this.failsClients) throw error;
       this.signals.set('broken', true);
       this.log.error(
         { node: this.child.name },

@@ -191,7 +191,7 @@ test.serial('deaths in the middle of changes to the graph, and of restarts, cost
   const reopening = (async () => {
     while (!isOver) await engine.execute('blockdev-reopen', { options: [node] }).catch(() => sleep(1));
   })();
-  for (let round = 0; round < Number(process.env.ROUNDS ?? 6); round++) {
+  for (let round = 0; round < 6; round++) {
     const restarted = once(engine, 'IOTHREAD_RESTARTED');
     for (let count = 0; count < 2; count++) {
       await sleep(randomInt(150));

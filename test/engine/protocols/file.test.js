@@ -1,4 +1,4 @@
-import { writeFileSync } from 'node:fs';
+import { fdatasyncSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import test from 'ava';
 import { fuseExport, rawNode, startEngine, startQemuDaemon } from '../../helpers/engine.js';
@@ -126,6 +126,24 @@ test.serial('after writeback has failed once, no later flush claims success', as
   );
   await t.throwsAsync(disk.flush(), { message: /were lost/ });
   await t.throwsAsync(disk.close(), { message: /were lost/ });
+});
+
+test.serial('a flush error that only a dead thread saw still fails the next flush', async (t) => {
+  const backing = join(await scratch(t).smallFolder('small', MIB), 'disk.img');
+  await run('truncate', ['-s', '8M', backing]);
+  const disk = await openImage(t, {
+    'node-name': 'disk',
+    driver: 'host_device',
+    filename: await loopDevice(t, backing),
+  });
+  await disk.write(0, Buffer.alloc(4 * MIB, 1));
+  // What a thread leaves if it dies as its fdatasync returns: the error is spent, and the flush is still under way.
+  const { fd, flushMemory } = disk.attachment.node.opened.shared;
+  t.throws(() => fdatasyncSync(fd));
+  t.notThrows(() => fdatasyncSync(fd));
+  const [stageWord, syncing] = [2, 1];
+  flushMemory.words[stageWord] = syncing;
+  await t.throwsAsync(disk.flush(), { message: /were lost/ });
 });
 
 for (const noFlush of [false, true]) {
