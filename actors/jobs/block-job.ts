@@ -254,9 +254,10 @@ export abstract class BlockJob extends Job {
 
   /** Works towards a goal, with pauses and error policies, until it is reached or `isOver`. */
   protected async workUntil(goal: WorkOrder['goal'], isOver = (): boolean => false): Promise<void> {
+    const mustEnd = (): boolean => this.hasFailed || isOver();
     for (;;) {
       await this.pausePoint();
-      if (this.hasFailed || isOver()) return;
+      if (mustEnd()) return;
       if (this.wantsPause) continue;
       this.signals.set('stop', false);
       const outcome = await this.work({ ...this.order, goal });

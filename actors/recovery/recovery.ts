@@ -3,7 +3,7 @@ import { EngineError } from '../../config/errors.js';
 import { attachmentsOf } from '../attachment.js';
 import type { IoThreadHandle } from '../iothread-handle.js';
 import type { Node } from '../nodes.js';
-import { runAll } from '../steps.js';
+import { runAll, settleAll } from '../steps.js';
 import type { Supervisor } from '../supervisor.js';
 import type { ThreadLife } from '../thread-life.js';
 import type { Case } from './reload.js';
@@ -158,11 +158,8 @@ export class Recovery {
       await exports.nbdServer?.restoreFronts();
       // Side by side, because one part may lie on an export of another.
       const reloads = componentsOf(nodes.all).map((part) => new Reload(supervisor, part, record).run());
-      const settled = Promise.allSettled(reloads);
-      await Promise.race([settled, sleep(NBD_HOLD_MS, undefined, { ref: false })]);
-      await exports.nbdServer?.acceptAgain().finally(() => settled);
-      await settled;
-      await Promise.all(reloads);
+      await Promise.race([Promise.allSettled(reloads), sleep(NBD_HOLD_MS, undefined, { ref: false })]);
+      await runAll([() => exports.nbdServer?.acceptAgain(), () => settleAll(reloads)]);
       await this.settleFlushes(suspects);
     } catch (error) {
       if (!threads.isIncomplete) throw error;

@@ -110,7 +110,8 @@ test.serial('the wrong kind of file is refused by name, without waiting for it',
   }
 });
 
-test.serial('after writeback has failed once, no later flush claims success', async (t) => {
+/** A device with more in its cache than it can store. */
+async function openOverfull(t) {
   const backing = join(await scratch(t).smallFolder('small', MIB), 'disk.img');
   await run('truncate', ['-s', '8M', backing]);
   const disk = await openImage(t, {
@@ -119,6 +120,11 @@ test.serial('after writeback has failed once, no later flush claims success', as
     filename: await loopDevice(t, backing),
   });
   await disk.write(0, Buffer.alloc(4 * MIB, 1));
+  return disk;
+}
+
+test.serial('after writeback has failed once, no later flush claims success', async (t) => {
+  const disk = await openOverfull(t);
   const flushes = await Promise.allSettled([disk.flush(), disk.flush(), disk.flush()]);
   t.deepEqual(
     flushes.map(({ status }) => status),
@@ -129,14 +135,7 @@ test.serial('after writeback has failed once, no later flush claims success', as
 });
 
 test.serial('a flush error that only a dead thread saw still fails the next flush', async (t) => {
-  const backing = join(await scratch(t).smallFolder('small', MIB), 'disk.img');
-  await run('truncate', ['-s', '8M', backing]);
-  const disk = await openImage(t, {
-    'node-name': 'disk',
-    driver: 'host_device',
-    filename: await loopDevice(t, backing),
-  });
-  await disk.write(0, Buffer.alloc(4 * MIB, 1));
+  const disk = await openOverfull(t);
   // What a thread leaves if it dies as its fdatasync returns: the error is spent, and the flush is still under way.
   const { fd, flushMemory } = disk.attachment.node.opened.shared;
   t.throws(() => fdatasyncSync(fd));
