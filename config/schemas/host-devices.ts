@@ -1,6 +1,6 @@
 // The exports that the host's own kernel shows as block devices.
 import * as z from 'zod';
-import { logicalBlockSize } from './virtio.js';
+import { logicalBlockSize, vhostUserBlkFields } from './virtio.js';
 
 export const vduseBlkFields = {
   name: z
@@ -18,6 +18,7 @@ export const vduseBlkFields = {
     .describe('The descriptors in each queue'),
   'logical-block-size': logicalBlockSize,
   serial: z.string().default('').describe("The disk's serial number, of which the first 20 bytes count"),
+  'survive-kill': vhostUserBlkFields['survive-kill'],
 };
 
 export const ublkFields = {

@@ -144,6 +144,11 @@ export class Ring implements FileIo, Source {
     Atomics.store(this.rings, this.at.completionFlags, asleep ? 0 : EVENTFD_DISABLED);
   }
 
+  /** A descriptor that keeps the kernel from tearing the ring down, until the caller closes it. */
+  hold(): number {
+    return check(native.duplicate(this.fd), 'Cannot hold an io_uring open');
+  }
+
   close(): void {
     native.ringClose(this.fd);
   }

@@ -18,6 +18,7 @@ export const PEER_PACKAGES = {
   'ceph-osd': 'ceph-osd',
   fuse3: 'fusermount3',
   fio: 'fio',
+  'nbd-client': '/usr/sbin/nbd-client',
   nbdkit: 'nbdkit',
   'libnbd-bin': 'nbdinfo',
   'python3-libnbd': '/usr/lib/python3/dist-packages/nbd.py',

@@ -41,7 +41,7 @@ function machineArguments({ kernel, initramfs }, shares, { cpus, memoryMib, cons
 }
 
 function mountCommand({ path, writable }, index) {
-  const options = `trans=virtio,version=9p2000.L,msize=512000,${writable ? 'cache=mmap' : 'ro,cache=loose'}`;
+  const options = `trans=virtio,version=9p2000.L,msize=512000,${writable ? 'cache=none' : 'ro,cache=loose'}`;
   return `mkdir -p ${quote(path)}; mount -t 9p -o ${options} share${index} ${quote(path)}`;
 }
 

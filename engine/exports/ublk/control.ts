@@ -1,4 +1,5 @@
-import { closeSync } from 'node:fs';
+import { closeSync, openSync, readdirSync } from 'node:fs';
+import { basename } from 'node:path';
 import { EngineError } from '../../../config/errors.js';
 import { check, type Outcome } from '../../../native/index.js';
 import { IoBuffer } from '../../aio/buffer.js';
@@ -6,10 +7,13 @@ import { Doorbell } from '../../aio/doorbell.js';
 import { EventLoop } from '../../aio/event-loop.js';
 import { NO_POLLING } from '../../aio/poll-budget.js';
 import { Ring } from '../../aio/ring.js';
+import { ThreadPool } from '../../aio/thread-pool.js';
 import { openControlDevice, UBLK_CONTROL } from '../control-device.js';
 import { ANY_DEVICE_ID, ControlCommand, ControlOperation, encodeOperation, NO_QUEUE } from './protocol.js';
 
 const FEATURES_BYTES = 8;
+/** The ioctl BLKFLSBUF. */
+const FLUSH_BUFFERS = 0x1261;
 
 /** /dev/ublk-control. It speaks only io_uring, and must work when IOThreads have died, so it has a ring of its own. */
 export class Control {
@@ -21,6 +25,7 @@ export class Control {
   private readonly doorbell = new Doorbell();
   private loop: EventLoop | undefined;
   private ring: Ring | undefined;
+  private pool: ThreadPool | undefined;
 
   static async open(): Promise<Control> {
     const control = new Control();
@@ -61,10 +66,24 @@ export class Control {
     );
   }
 
+  /** Has the kernel write what it caches for a block device, its partitions and the file systems on them. */
+  async writeBack(path: string): Promise<void> {
+    const pool = (this.pool ??= new ThreadPool(this.loop!));
+    const flush = async (name: string): Promise<void> => {
+      const fd = openSync(`/dev/${name}`, 'r');
+      await pool.control(fd, FLUSH_BUFFERS, IoBuffer.allocate(0));
+      closeSync(fd);
+    };
+    const disk = basename(path);
+    const names = readdirSync('/dev').filter((name) => name === disk || name.startsWith(`${disk}p`));
+    await Promise.allSettled(names.map(flush));
+  }
+
   /** Cancels the commands that still wait. */
   close(): void {
     this.loop?.close();
     this.ring?.close();
+    this.pool?.close();
     if (this.doorbell.eventFd !== 0) closeSync(this.doorbell.eventFd);
     closeSync(this.fd);
   }

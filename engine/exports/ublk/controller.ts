@@ -1,4 +1,5 @@
 import { closeSync, constants, openSync } from 'node:fs';
+import { setTimeout } from 'node:timers/promises';
 import { EngineError, hasCode } from '../../../config/errors.js';
 import type { UblkExportOptions } from '../../../config/schemas/export.js';
 import type { ControllerContext, ExportController, ExportDetails, ExportType, Remote } from '../export.js';
@@ -6,13 +7,22 @@ import { Channel } from './channel.js';
 import { checkOptions, claimDevice } from './claim.js';
 import { Control } from './control.js';
 import { deleteDevice, type Device, persist } from './device.js';
-import type { UblkServer } from './server.js';
+import { DeviceFlag } from './protocol.js';
+import type { QueueShare, UblkServer } from './server.js';
 
 type Context = ControllerContext<UblkExportOptions>;
 
+const RELEASE_WAIT_MS = 10_000;
+
 class UblkController implements ExportController {
   private readonly path: string;
+  /** A thread's death can make `stop` overtake `collect`. */
+  private isStopping = false;
   private channel: Channel | undefined;
+  /** Each resolves once the kernel holds no slot of one server, or that server's thread has died. */
+  private readonly releases: Promise<void>[] = [];
+  /** The positions of the servers whose threads have died. */
+  private readonly lost = new Set<number>();
 
   constructor(
     private readonly context: Context,
@@ -55,14 +65,44 @@ class UblkController implements ExportController {
     }
   }
 
-  /** As it removes a device, the kernel writes back what its users and its file system have cached. */
+  /** As it removes a device, the kernel writes back what is cached for it. With recovery, it fails those writes. */
   async collect(): Promise<void> {
-    await Promise.all(this.servers.map((server) => server.call('expectRelease')));
+    if (this.context.options.recovery) await this.control.writeBack(this.path);
+    await Promise.allSettled(this.servers.map((server) => server.call('expectRelease')));
+    if (this.isStopping) return;
     await this.control.attempt('stop', this.device.id);
+  }
+
+  suspend(position: number): void {
+    this.lost.add(position);
+  }
+
+  /** The kernel ties a queue to a thread, and recovers only whole devices, so every thread starts afresh. */
+  async resume(position: number): Promise<void> {
+    const { control, device } = this;
+    if (!this.context.options.recovery) {
+      throw new EngineError('ENOTSUP', 'without recovery=on, a ublk device ends with its thread');
+    }
+    this.lost.delete(position);
+    if (this.lost.size > 0) return;
+    // Older kernels hand all slots back by themselves, and newer ones when asked.
+    if ((control.features & DeviceFlag.quiesce) !== 0)
+      await control.attempt('quiesce', device.id, RELEASE_WAIT_MS);
+    const released = Promise.all(this.releases.splice(0));
+    if (
+      (await Promise.race([released, setTimeout(RELEASE_WAIT_MS, undefined, { ref: false })])) === undefined
+    ) {
+      throw new EngineError('ETIMEDOUT', `the kernel does not hand back the queues of ${this.path}`);
+    }
+    this.channel?.close();
+    this.channel = undefined;
+    await this.beginRecovery();
+    await this.finishRecovery();
   }
 
   async stop(): Promise<void> {
     const { control, device } = this;
+    this.isStopping = true;
     const released = closeAll(this.servers);
     await control.attempt('stop', device.id);
     await released;
@@ -78,10 +118,27 @@ class UblkController implements ExportController {
   private async serveQueues(): Promise<void> {
     const { servers, control } = this;
     const { fd, tables } = (this.channel = await Channel.open(this.device));
+    const recoverablePath = this.context.options.recovery ? this.path : undefined;
     const all = tables.map(({ record }, index) => ({ index, table: record }));
     for (const [place, server] of servers.entries()) {
       const queues = all.filter(({ index }) => index % servers.length === place);
-      await server.call('serve', { fd, asIoctl: control.asIoctl, queues });
+      await this.serveShare(server, { fd, asIoctl: control.asIoctl, recoverablePath, queues });
+    }
+  }
+
+  /**
+   * The ring stays open until a dying thread is quite gone. If the kernel tears it down earlier, Linux 6.12 may still
+   * hand that thread a request after it has taken the others back, and then waits for that one until the next boot.
+   */
+  private async serveShare(server: Remote<UblkServer>, share: QueueShare): Promise<void> {
+    const ringFd = await server.call('holdRing');
+    const letGo = (): void => {
+      closeSync(ringFd);
+    };
+    try {
+      await server.call('serve', share);
+    } finally {
+      this.releases.push(server.call('released').then(letGo, letGo));
     }
   }
 }
@@ -114,4 +171,7 @@ async function start(context: Context): Promise<ExportController> {
   }
 }
 
-export const ublkExport: ExportType<UblkExportOptions> = { start };
+export const ublkExport: ExportType<UblkExportOptions> = {
+  start,
+  savesChanges: (options) => options.recovery,
+};

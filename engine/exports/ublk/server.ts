@@ -1,3 +1,4 @@
+import { existsSync } from 'node:fs';
 import { constants } from 'node:os';
 import { EngineError } from '../../../config/errors.js';
 import type { Outcome } from '../../../native/index.js';
@@ -21,6 +22,8 @@ import {
 export interface QueueShare {
   fd: number;
   asIoctl: boolean;
+  /** The block device, if it has `recovery`. */
+  recoverablePath: string | undefined;
   queues: { index: number; table: MappingRecord }[];
 }
 
@@ -62,7 +65,8 @@ class Slot {
     const { descriptor } = this;
     const flags = descriptor.getU32(Descriptor.typeAndFlags);
     const length = descriptor.getU32(Descriptor.sectorCount) * SECTOR_BYTES;
-    let result = (flags & RequestType.mask) <= RequestType.write ? length : 0;
+    const type = flags & RequestType.mask;
+    let result = type === RequestType.read || type === RequestType.write ? length : 0;
     try {
       await this.perform(flags, descriptor.getU64(Descriptor.sector) * SECTOR_BYTES, length);
     } catch (error) {
@@ -103,6 +107,7 @@ export class UblkServer implements ExportServer {
   private liveSlots = 0;
   private failure: EngineError | undefined;
   private endsExport = false;
+  private recoverablePath: string | undefined;
   private waitingForRelease: (() => void)[] = [];
 
   constructor(private readonly context: ServerContext) {}
@@ -111,8 +116,13 @@ export class UblkServer implements ExportServer {
     return this.context.backend.size;
   }
 
+  /** See `Ring.hold`. */
+  holdRing(): number {
+    return this.context.thread.aio.requireRing().hold();
+  }
+
   /** Throws if the kernel refuses a slot. */
-  serve({ fd, asIoctl, queues }: QueueShare): void {
+  serve({ fd, asIoctl, recoverablePath, queues }: QueueShare): void {
     const { aio } = this.context.thread;
     const link: Link = {
       ring: aio.requireRing(),
@@ -123,6 +133,7 @@ export class UblkServer implements ExportServer {
     };
     const fetchOperation = encodeOperation(IoOperation.fetch, IoCommand.words, asIoctl);
     this.failure = undefined;
+    this.recoverablePath = recoverablePath;
     for (const { index, table } of queues) {
       const descriptors = new Mapping(table);
       for (let tag = 0; tag < table.length / Descriptor.bytes; tag++) {
@@ -144,22 +155,31 @@ export class UblkServer implements ExportServer {
   }
 
   /** Resolves once the kernel holds no slot, and no request is in flight. */
-  async close(): Promise<void> {
-    this.expectRelease();
+  async released(): Promise<void> {
     if (this.liveSlots > 0) await new Promise<void>((resolve) => this.waitingForRelease.push(resolve));
+  }
+
+  close(): Promise<void> {
+    this.expectRelease();
+    return this.released();
   }
 
   private checkAccepted(): void {
     if (this.failure !== undefined) throw this.failure;
   }
 
+  private explain(failure: EngineError): void {
+    if (failure.code !== 'ENODEV') this.context.end(failure.message);
+    // A device that is still there waits for its recovery, because another thread has died.
+    else if (this.recoverablePath === undefined || !existsSync(this.recoverablePath))
+      this.context.end('its device was stopped');
+  }
+
   private readonly retire = (buffer: IoBuffer, outcome: Outcome): void => {
     this.context.thread.aio.buffers.give(buffer);
     this.failure ??= EngineError.fromErrno(outcome, 'The kernel refused a ublk queue');
-    if (this.endsExport) {
-      this.endsExport = false;
-      this.context.end(this.failure.code === 'ENODEV' ? 'its device was stopped' : this.failure.message);
-    }
+    if (this.endsExport) this.explain(this.failure);
+    this.endsExport = false;
     if (--this.liveSlots === 0) for (const resolve of this.waitingForRelease.splice(0)) resolve();
   };
 }

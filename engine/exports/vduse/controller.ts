@@ -1,36 +1,38 @@
-import { EngineError } from '../../../config/errors.js';
 import type { VduseBlkExportOptions } from '../../../config/schemas/export.js';
-import { Watcher } from '../../aio/watcher.js';
 import type { ControllerContext, ExportController, ExportDetails, ExportType, Remote } from '../export.js';
 import type { DeviceOptions } from '../virtio/device.js';
 import { Device } from './device.js';
-import { createMappingList, type MappingList, unmapAll } from './memory.js';
-import { Message, MessageType, Reply, Result, STATUS_DRIVER_OK } from './protocol.js';
+import { Refuser, unbindHostDriver } from './refuser.js';
 import type { VduseServer } from './server.js';
+import { Session } from './session.js';
+import type { ShareHost } from './share.js';
 
 type Context = ControllerContext<VduseBlkExportOptions>;
 
-/** Answers the kernel's messages, one at a time. Each that concerns the queues stops them all and starts them again. */
 class VduseController implements ExportController {
-  private readonly mappings: MappingList[];
-  /** Where each queue stood when it last stopped. */
-  private readonly reached = new Map<number, number>();
-  private messages: Watcher | undefined;
-  private turn: Promise<unknown> = Promise.resolve();
+  private readonly session: Session;
+  /** The positions of the servers whose threads have died. */
+  private readonly lost = new Set<number>();
+  /** A stop without `collect` means that a fault has ended the export, and that no successor is on its way. */
+  private expectsStop = true;
+  private isStopping = false;
 
   constructor(
     private readonly context: Context,
     private readonly servers: Remote<VduseServer>[],
     private readonly device: Device,
   ) {
-    this.mappings = servers.map(createMappingList);
+    const hosts = servers.map((server): ShareHost => ({
+      start: (share) => server.call('start', share),
+      stop: () => server.call('stop'),
+    }));
+    this.session = new Session(device, hosts, context.log);
   }
 
   async serve(): Promise<void> {
     if (this.device.journal.hasDriver) this.context.log.info({}, 'Taking over a VDUSE device that is in use');
-    await this.servers[0]!.call('announceSize', this.device.fd);
-    await this.startQueues();
-    this.messages = new Watcher(this.device.fd, this.onMessage);
+    await this.resume(0);
+    this.expectsStop = false;
   }
 
   describe(): ExportDetails {
@@ -41,16 +43,33 @@ class VduseController implements ExportController {
     return this.device.journal.hasDriver ? 1 : 0;
   }
 
+  collect(): Promise<void> {
+    this.expectsStop = true;
+    return Promise.resolve();
+  }
+
+  suspend(position: number): void {
+    this.lost.add(position);
+    if (!this.isStopping) void this.session.pause();
+  }
+
+  async resume(position: number): Promise<void> {
+    this.lost.delete(position);
+    if (position === 0) await this.servers[0]!.call('announceSize', this.device.fd);
+    if (this.lost.size === 0) await this.session.resume();
+  }
+
   async stop(): Promise<void> {
-    this.messages?.close();
-    await this.turn;
-    await closeAll(this.servers);
-    this.mappings.forEach(unmapAll);
-    if (this.device.close()) return;
     const { log, options } = this.context;
+    this.isStopping = true;
+    await this.session.pause();
+    await closeAll(this.servers);
+    if (!this.expectsStop && this.device.journal.hasDriver) await this.dismissUsers();
+    this.session.close();
+    if (this.device.close()) return;
     log.warn(
       {},
-      `VDUSE device "${options.name}" is still on the vDPA bus. Its users wait until it is exported again.`,
+      `VDUSE device "${options.name}" is still on the vDPA bus. Any users wait until it is exported again.`,
     );
   }
 
@@ -58,90 +77,12 @@ class VduseController implements ExportController {
     // The next export of this name takes the device over, or replaces it.
   }
 
-  private readonly onMessage = (): void => {
-    try {
-      const message = this.device.receive();
-      if (message !== undefined) this.turn = this.turn.then(() => this.answer(message)).catch(this.report);
-    } catch (error) {
-      this.messages?.close();
-      this.report(error);
-    }
-  };
-
-  private readonly report = (error: unknown): void => {
-    this.context.log.warn({}, EngineError.from(error, 'Cannot answer the VDUSE driver').message);
-  };
-
-  private async answer(message: Buffer): Promise<void> {
-    const reply = Buffer.alloc(Reply.bytes);
-    reply.writeUInt32LE(message.readUInt32LE(Message.id), Reply.id);
-    try {
-      await this.obey(message, reply);
-    } catch (error) {
-      reply.writeUInt32LE(Result.failed, Reply.result);
-      this.report(error);
-    }
-    this.device.send(reply);
-  }
-
-  private async obey(message: Buffer, reply: Buffer): Promise<void> {
-    const type = message.readUInt32LE(Message.type);
-    if (type === MessageType.setStatus) return this.setStatus(message.readUInt8(Message.status));
-    if (type !== MessageType.updateMemory && type !== MessageType.getQueueState) {
-      throw new EngineError('ENOTSUP', `message ${type} is unknown`);
-    }
-    await this.stopQueues();
-    if (type === MessageType.getQueueState) {
-      const queue = message.readUInt32LE(Message.queue);
-      reply.writeUInt32LE(queue, Reply.queue);
-      reply.writeUInt16LE(this.reached.get(queue) ?? 0, Reply.nextAvailable);
-    }
-    await this.startQueues();
-  }
-
-  private async setStatus(status: number): Promise<void> {
-    const { journal } = this.device;
-    if ((status & STATUS_DRIVER_OK) === 0) {
-      await this.stopQueues();
-      journal.endDriver();
-      this.reached.clear();
-    } else if (!journal.hasDriver) {
-      journal.beginDriver();
-      await this.startQueues();
-    }
-  }
-
-  private async startQueues(): Promise<void> {
-    const { device, servers, context } = this;
-    const { fd, journal } = device;
-    if (!journal.hasDriver) return;
-    const features = device.acceptedFeatures();
-    const all = device
-      .connectQueues()
-      .map((queue) => ({
-        ...queue,
-        journalOffset: journal.offsetOf(queue.index),
-        journalBytes: journal.queueBytes,
-      }));
-    for (const [place, server] of servers.entries()) {
-      const queues = all.filter(({ index }) => index % servers.length === place);
-      const share = {
-        fd,
-        features,
-        mappings: this.mappings[place]!,
-        journal: journal.mapping.record,
-        queues,
-      };
-      // A driver may take the rings' memory away before it resets the device, or give it back later.
-      for (const problem of await server.call('start', share)) context.log.info({}, problem);
-    }
-  }
-
-  /** The driver's memory is unmapped only after the requests that use it have finished. */
-  private async stopQueues(): Promise<void> {
-    const stopped = await Promise.all(this.servers.map((server) => server.call('stop')));
-    for (const [queue, nextAvailable] of stopped.flat()) this.reached.set(queue, nextAvailable);
-    this.mappings.forEach(unmapAll);
+  private async dismissUsers(): Promise<void> {
+    const refuser = new Refuser();
+    await this.session.resume([refuser]);
+    await unbindHostDriver(this.context.options.name);
+    await this.session.pause();
+    await refuser.stop();
   }
 }
 
@@ -166,4 +107,7 @@ async function start(context: Context): Promise<ExportController> {
   }
 }
 
-export const vduseBlkExport: ExportType<VduseBlkExportOptions> = { start };
+export const vduseBlkExport: ExportType<VduseBlkExportOptions> = {
+  start,
+  savesChanges: (options) => options['survive-kill'],
+};

@@ -1,4 +1,4 @@
-import { closeSync } from 'node:fs';
+import { closeSync, readlinkSync } from 'node:fs';
 import { native } from '../../../native/index.js';
 import type { IoBuffer } from '../../aio/buffer.js';
 import { Mapping } from '../../aio/mapping.js';
@@ -36,6 +36,8 @@ interface Region {
 
 /** The driver's memory. The kernel does not announce new regions, so each is mapped when an address first needs it. */
 export class DriverMemory implements GuestMemory {
+  /** The kernel's own buffers cannot be pinned for direct I/O. A virtual machine's memory is a file, and can. */
+  needsCopy = false;
   private readonly regions: Region[] = [];
   private recent: Region | undefined;
   private seenFaultCount = Mapping.faultCount;
@@ -76,6 +78,7 @@ export class DriverMemory implements GuestMemory {
       const [start, end] = [field(RegionEntry.start), field(RegionEntry.last) + 1];
       if (!(start <= address && address < end && Number.isSafeInteger(end))) return undefined;
       const writable = (entry.readUInt8(RegionEntry.access) & ACCESS_WRITE) !== 0;
+      this.needsCopy ||= readlinkSync(`/proc/self/fd/${fd}`).startsWith('anon_inode:');
       const mapping = Mapping.open(fd, field(RegionEntry.offset), end - start, writable);
       const { slot, address: mappedAt, length } = mapping.record;
       this.list.set([slot, mappedAt, length], this.regions.length * Row.numbers);

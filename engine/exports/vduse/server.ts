@@ -1,27 +1,12 @@
-import { EngineError } from '../../../config/errors.js';
 import { native } from '../../../native/index.js';
-import type { IoBuffer } from '../../aio/buffer.js';
-import { Mapping, type MappingRecord } from '../../aio/mapping.js';
-import { Config, ringBytes, SECTOR_BYTES } from '../../virtio/layout.js';
+import { Config, SECTOR_BYTES } from '../../virtio/layout.js';
 import type { ExportServer, ServerContext } from '../export.js';
-import { SharedInflightLog } from '../vhost-user/inflight.js';
 import { BlockDevice, type DeviceOptions } from '../virtio/device.js';
 import type { RequestQueue } from '../virtio/queue.js';
-import { checkQueueSize } from '../virtio/ring.js';
-import type { QueueState } from './device.js';
-import { DriverMemory, type MappingList } from './memory.js';
 import { ConfigUpdate, Ioctl } from './protocol.js';
+import { type QueueShare, startEach } from './share.js';
 
 const CAPACITY_BYTES = 8;
-
-/** The queues that one thread is to serve. All that it names is the controller's, and lasts until `stop`. */
-export interface QueueShare {
-  fd: number;
-  features: bigint;
-  mappings: MappingList;
-  journal: MappingRecord;
-  queues: (QueueState & { journalOffset: number; journalBytes: number })[];
-}
 
 /** One IOThread's part in a VDUSE export. */
 export class VduseServer implements ExportServer {
@@ -31,9 +16,9 @@ export class VduseServer implements ExportServer {
 
   constructor(
     private readonly context: ServerContext,
-    options: DeviceOptions,
+    setup: DeviceOptions,
   ) {
-    this.device = new BlockDevice(context, options);
+    this.device = new BlockDevice(context, setup);
   }
 
   sizeBytes(): number {
@@ -56,20 +41,20 @@ export class VduseServer implements ExportServer {
     announce(this.sizeBytes());
   }
 
-  /** Returns what is wrong with the queues that could not start. The others run. */
+  /** See `ShareHost`. */
   start(share: QueueShare): string[] {
-    const memory = new DriverMemory(share.fd, share.mappings);
-    return share.queues.flatMap((queue) => {
-      try {
-        this.queues.set(queue.index, this.startQueue(share, queue, memory));
-        return [];
-      } catch (error) {
-        return [`Queue ${queue.index} cannot start: ${EngineError.from(error).message}`];
-      }
+    return startEach(share, (queue) => {
+      const onBroken = (reason: string): void => {
+        this.context.log.warn(
+          { queue: queue.index },
+          `The queue stops until the driver resets it: ${reason}`,
+        );
+      };
+      this.queues.set(queue.index, this.device.startQueue({ ...queue, onBroken }));
     });
   }
 
-  /** Finishes the requests in flight, and returns each queue's number with the index that it has reached. */
+  /** See `ShareHost`. */
   async stop(): Promise<[number, number][]> {
     const stopping = [...this.queues].map(async ([index, queue]): Promise<[number, number]> => [
       index,
@@ -83,41 +68,8 @@ export class VduseServer implements ExportServer {
     this.stopAnnouncing?.();
     await this.stop();
   }
-
-  private startQueue(
-    share: QueueShare,
-    queue: QueueShare['queues'][number],
-    memory: DriverMemory,
-  ): RequestQueue {
-    const { index, size } = queue;
-    checkQueueSize(size);
-    const ring = (part: keyof QueueState['addresses']): IoBuffer => {
-      const length = ringBytes(size)[part];
-      const buffer = memory.find(queue.addresses[part], length, part === 'used');
-      if (buffer?.length !== length) throw new EngineError('EFAULT', "a ring is outside the driver's memory");
-      return buffer;
-    };
-    const interruptArgument = Uint32Array.of(index);
-    return this.device.startQueue({
-      ...queue,
-      rings: { descriptors: ring('descriptors'), available: ring('available'), used: ring('used') },
-      features: share.features,
-      memory,
-      inflight: new SharedInflightLog(
-        new Mapping(share.journal).slice(queue.journalOffset, queue.journalBytes),
-        size,
-      ),
-      interrupt: () => void native.control(share.fd, Ioctl.interrupt, interruptArgument),
-      onBroken: (reason) => {
-        this.context.log.warn(
-          { queue: index },
-          `The queue stops until the driver resets the device: ${reason}`,
-        );
-      },
-    });
-  }
 }
 
-export function createVduseServer(context: ServerContext, options: DeviceOptions): VduseServer {
-  return new VduseServer(context, options);
+export function createVduseServer(context: ServerContext, setup: DeviceOptions): VduseServer {
+  return new VduseServer(context, setup);
 }
