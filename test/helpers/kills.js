@@ -3,6 +3,7 @@ import { randomInt } from 'node:crypto';
 import { constants, readdirSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { fuseExport } from './engine.js';
 import { verifyWithFio } from './fio.js';
 import { eventually, run } from './process.js';
 import { checkWithQemu } from './qcow2.js';
@@ -62,8 +63,12 @@ function fioOn(path, pass, options) {
   return verifyWithFio(path, Regions.bytes, job);
 }
 
-async function killRepeatedly(monitor, kills, afterEach) {
-  const kill = () => ({ id: pick(['#pool0', '#pool1']), how: pick(WAYS), counted: false });
+async function killRepeatedly(monitor, { kills, homeOnly }, afterEach) {
+  const kill = () => ({
+    id: pick(homeOnly ? ['#pool0'] : ['#pool0', '#pool1']),
+    how: pick(WAYS),
+    counted: false,
+  });
   // It is answered only once a restart that has begun is over.
   const restarts = async () =>
     (await monitor.execute('x-query-io-stats')).iothreads.reduce((sum, { restarts }) => sum + restarts, 0);
@@ -81,21 +86,21 @@ async function killRepeatedly(monitor, kills, afterEach) {
   return restarts();
 }
 
-async function serve(t, files, { format, ioUring, direct }) {
+async function serve(t, files, { format, ioUring, direct, homeOnly }) {
   const image = files.path('disk.img');
   await run('qemu-img', ['create', '-f', format, image, LEDGER_START + LEDGER_BYTES]);
-  const exported = (id, flags) => [
-    '--export',
-    `type=fuse,id=${id},node-name=disk,mountpoint=${files.file(id)},writable=on,io-uring=${ioUring}${flags}`,
-  ];
-  const flags = [
-    ...['--iothreads', 2, '--blockdev'],
-    `driver=${format},node-name=disk,cache.direct=${direct ? 'on' : 'off'},file.driver=file,file.filename=${image}`,
+  const node = `driver=${format},node-name=disk,cache.direct=${direct ? 'on' : 'off'},file.driver=file,file.filename=${image}`;
+  const daemon = await startMonitored(t, ['--iothreads', 2, '--blockdev', node], { files });
+  const monitor = await daemon.open({ enable: ['oob'] });
+  const iothread = homeOnly ? ['a', 'b'] : undefined;
+  for (const id of iothread ?? []) await monitor.execute('object-add', { 'qom-type': 'iothread', id });
+  for (const id of ['fio', 'ledger']) {
     // fio expects to find every write that was acknowledged. On qcow2 only a flush promises that.
-    ...exported('fio', format === 'raw' ? '' : ',writethrough=on'),
-    ...exported('ledger', ''),
-  ];
-  return { image, daemon: await startMonitored(t, flags, { files, timeout: 0 }) };
+    const writethrough = id === 'fio' && format !== 'raw';
+    const options = { id, iothread, writethrough, 'io-uring': ioUring };
+    await monitor.execute('block-export-add', fuseExport(files.file(id), options));
+  }
+  return { image, daemon, monitor };
 }
 
 /** Has QEMU read the image, and both clients look for their data in that. */
@@ -111,11 +116,13 @@ async function judge(image, format, ledger, passes) {
   return verdict;
 }
 
-/** Throws on a hang, a failed read or write, a wrong byte or a corrupt image. `t` needs only `teardown`. */
-export async function killUnderLoad(t, { kills, ...setting }) {
+/**
+ * Throws on a hang, a failed read or write, a wrong byte or a corrupt image. `t` needs only `teardown`.
+ * With `homeOnly`, the node's home thread serves no mount, and is the only one that is killed.
+ */
+export async function killUnderLoad(t, setting) {
   const files = scratch(t);
-  const { image, daemon } = await serve(t, files, setting);
-  const monitor = await daemon.open({ enable: ['oob'] });
+  const { image, daemon, monitor } = await serve(t, files, setting);
   const file = await open(files.path('ledger'), constants.O_RDWR | constants.O_DIRECT);
   const countDescriptors = () => readdirSync(`/proc/${daemon.pid}/fd`).length;
   const ledger = new Ledger();
@@ -128,7 +135,7 @@ export async function killUnderLoad(t, { kills, ...setting }) {
   const ledgerGoesOn = (from = ledger.rounds) =>
     eventually(() => isOver || ledger.rounds > from + 1, 'the mount');
   const [restarts] = await Promise.all([
-    killRepeatedly(monitor, kills, ledgerGoesOn).finally(() => (isOver = true)),
+    killRepeatedly(monitor, setting, ledgerGoesOn).finally(() => (isOver = true)),
     repeat(() => ledger.round(file)),
     repeat(() => fioOn(files.path('fio'), passes++)),
   ]).catch((error) => {

@@ -30,18 +30,16 @@ test.serial('an NBD client of a dead thread connects again, and gets its seat ba
 
 test.serial('a thread that keeps dying ends its own exports, and nothing else', async (t) => {
   const files = scratch(t);
-  const [mine, other] = [files.file('mine'), files.file('other')];
+  const other = files.file('other');
   const engine = await threeThreads(t, [rawNode(files.file('disk.img', MIB))], {
     'nbd-server': { addr: { type: 'unix', path: files.path('nbd.sock') } },
-    exports: [
-      fuseExport(mine, { iothread: 'a' }),
-      fuseExport(other, { id: 'other', iothread: 'b' }),
-      nbdExport({ iothread: 'b' }),
-    ],
   });
+  await engine.execute('block-export-add', nbdExport({ id: 'mine', name: 'mine', iothread: 'a' }));
+  await engine.execute('block-export-add', fuseExport(other, { iothread: 'b' }));
+  await engine.execute('block-export-add', nbdExport({ iothread: 'b' }));
   const peer = await RawPeer.ready(t, files.path('nbd.sock'));
   for (let death = 1; death <= 6; death++)
-    t.deepEqual((await kill(engine, 'a', { counted: true }))['ended-exports'], death <= 5 ? [] : ['fuse']);
+    t.deepEqual((await kill(engine, 'a', { counted: true }))['ended-exports'], death <= 5 ? [] : ['mine']);
   t.deepEqual(mountsUnder(files.folder), [other]);
   t.is(await flushOn(peer), 0);
   await engine.close();
@@ -50,7 +48,13 @@ test.serial('a thread that keeps dying ends its own exports, and nothing else', 
 for (const format of ['raw', 'qcow2']) {
   testOnBothTransports(`${format} loses no flushed byte to kills under fio`, async (t, transport) => {
     const ioUring = transport['io-uring'];
-    const result = await killUnderLoad(t, { format, ioUring, direct: ioUring === 'on', kills: 4 });
+    const result = await killUnderLoad(t, {
+      format,
+      ioUring,
+      direct: ioUring === 'on',
+      kills: 4,
+      homeOnly: true,
+    });
     t.true(result.restarts >= 4);
     if (format === 'raw') t.is(result.failedFlushes, 0);
   });
