@@ -1,6 +1,7 @@
 import { EngineError } from '../config/errors.js';
 import type { Logger } from '../config/logger.js';
 import type { BlockdevOptions } from '../config/schemas/blockdev.js';
+import { isUri } from '../config/uri.js';
 import type { DriverDefinition } from '../engine/block/driver.js';
 import { loadDriver } from '../engine/block/drivers.js';
 import { GraphNode, type NodeUser } from '../engine/block/graph.js';
@@ -111,6 +112,8 @@ export interface Placement {
 
 /** Keeps the graph, and every IOThread's instances of it, in step. */
 export class Nodes {
+  /** Whether a backing name inside an image may reach the network. */
+  allowsRemoteBacking = false;
   /** Children come before their parents. */
   private readonly byName = new Map<string, Node>();
   private nextId = 0;
@@ -139,6 +142,8 @@ export class Nodes {
 
   /** Opens a node and its inline children. A failure leaves none of them. */
   async add(options: BlockdevOptions, placement: Placement): Promise<Node> {
+    if (options.driver === 'file' && isUri(options.filename))
+      return (await import('./images/uris.js')).openFileAsUri(this, options, placement);
     const definition = await loadDriver(options.driver);
     const settings = { ...resolveSettings(options, placement.parent), formatDetected: placement.detected };
     const home = placement.home ?? (await this.threads.nextInPool());

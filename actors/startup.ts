@@ -17,6 +17,7 @@ const MONITOR_CLIENTS = 16;
 /** Builds what a configuration describes. If it fails, the caller closes the supervisor. */
 export async function applyConfig(supervisor: Supervisor, config: ResolvedConfig): Promise<void> {
   const { threads, objects, exports } = supervisor;
+  supervisor.nodes.allowsRemoteBacking = config['allow-remote-backing'] === true;
   await startMonitoring(supervisor, config);
   // Threads take longest to come up, so they all start first, side by side.
   await settleAll<unknown>([

@@ -19,6 +19,7 @@ export function registerImg(program: Command): void {
       .command(name)
       .description(description)
       .option('--object <options>', 'define an object, such as secret,id=key,file=passphrase.txt', collect)
+      .option('--allow-remote-backing', 'open a URI that an image names as its backing file')
       .option('--key-secret <id>', 'the secret that opens the encrypted images that exist');
     for (const flag of UNSUPPORTED[name] ?? []) {
       const option = new Option(flag).hideHelp();

@@ -1,8 +1,8 @@
 import { closeSync, openSync, statSync, unlinkSync } from 'node:fs';
 import type { Command } from 'commander';
-import { EngineError, hasCode } from '../config/errors.js';
-import { isNbdUri } from '../config/nbd-uri.js';
+import { EngineError, hasCode, withoutCredentials } from '../config/errors.js';
 import type { EngineConfig } from '../config/schemas/engine.js';
+import { isUri } from '../config/uri.js';
 import { PassphraseCode } from '../engine/crypto/passphrase.js';
 import { createStderrLogger, logLevelOption, type LogThreshold } from './log.js';
 import { writeStderr } from './output.js';
@@ -21,6 +21,7 @@ interface MountFlags {
   partition?: string;
   sectorSize?: string;
   keyFile?: string;
+  allowRemoteBacking?: boolean;
   logLevel: LogThreshold;
 }
 
@@ -28,7 +29,7 @@ export function registerMount(program: Command): void {
   program
     .command('mount')
     .description('show one image as a raw file, until it is unmounted or the command is stopped')
-    .argument('<image>', 'the image to open')
+    .argument('<image>', 'the file or URI to open')
     .argument('<file>', 'the file to mount on, created if missing; it may be the image itself')
     .option('--writable', 'let clients write')
     .option('--format <format>', 'the format of the image (default: detected)')
@@ -42,6 +43,7 @@ export function registerMount(program: Command): void {
       '--key-file <file>',
       'a file whose every byte is the passphrase, or - for standard input (default: ask)',
     )
+    .option('--allow-remote-backing', 'open a URI that an image names as its backing file')
     .addOption(logLevelOption())
     .action(mount);
 }
@@ -62,13 +64,14 @@ async function mount(image: string, mountpoint: string, flags: MountFlags): Prom
   // loadConfig checks the format's name, and reads the numbers.
   const configure = (secret?: Secret): Promise<EngineConfig> =>
     loadConfig({
+      'allow-remote-backing': flags.allowRemoteBacking,
       objects: secret ? [{ 'qom-type': 'secret', id: 'passphrase', ...secret }] : [],
       exports: [{ type: 'fuse', id: 'mount', ...options, 'key-secret': secret && 'passphrase' }],
     } as EngineConfig);
   const config = await configure(keyFile === undefined ? undefined : await secretIn(keyFile, stop));
 
   // If both names are the same, creating the mount point would make up an empty image.
-  if (!isNbdUri(image)) requireImage(image);
+  if (!isUri(image)) requireImage(image);
   const created = createIfMissing(mountpoint);
   const logger = createStderrLogger(flags.logLevel);
   try {
@@ -110,7 +113,7 @@ async function askAndServe(
   }
   const { askPassphrase } = await import('./passphrase.js');
   for (let prompt = 1; ; prompt++) {
-    const passphrase = await askPassphrase(image, serving.stop.abortSignal);
+    const passphrase = await askPassphrase(withoutCredentials(image), serving.stop.abortSignal);
     if (passphrase === undefined) throw new EngineError('ECANCELED', 'No passphrase was given.');
     try {
       await serve(await configure(secretOf(passphrase)), serving);

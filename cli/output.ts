@@ -1,7 +1,7 @@
 import { closeSync, writeSync } from 'node:fs';
 import { isatty } from 'node:tty';
 import { inspect } from 'node:util';
-import { EngineError, hasCode } from '../config/errors.js';
+import { EngineError, hasCode, withoutCredentials } from '../config/errors.js';
 
 const terminals = [0, 1, 2].filter((fd) => isatty(fd));
 
@@ -18,7 +18,7 @@ export function print(text: string): void {
   process.stdout.once('error', (error) => {
     if (!hasCode(error, 'EPIPE')) reportFailure(EngineError.from(error, 'Cannot write the output'));
   });
-  process.stdout.write(`${text}\n`);
+  process.stdout.write(`${withoutCredentials(text)}\n`);
 }
 
 /** Resolves once all that was printed has left the process. A pipe takes long output bit by bit. */
@@ -26,9 +26,12 @@ export function printed(): Promise<unknown> {
   return new Promise((resolve) => process.stdout.write('', resolve));
 }
 
-/** Shows control characters as escapes, so that a file name cannot steer a terminal. */
+/** Shows control characters as escapes, so that a file name cannot steer a terminal, and hides credentials. */
 export function printable(text: string): string {
-  return text.replace(/(?!\n)\p{Cc}/gu, (code) => `\\x${code.charCodeAt(0).toString(16).padStart(2, '0')}`);
+  return withoutCredentials(text).replace(
+    /(?!\n)\p{Cc}/gu,
+    (code) => `\\x${code.charCodeAt(0).toString(16).padStart(2, '0')}`,
+  );
 }
 
 /** One message for an expected failure, and a stack for a bug. */

@@ -43,6 +43,7 @@ export function registerStart(program: Command): Command {
     )
     .option('--metrics <options>', 'serve Prometheus metrics, as [port=]PORT,host=HOST or path=SOCKET')
     .option('--statistics <on|off>', 'count and time requests (default: on)')
+    .option('--allow-remote-backing', 'open a URI that an image names as its backing file')
     .option('--pidfile <file>', 'lock this file, and write the process id once every export serves')
     .option('--daemonize', 'go to the background once every export serves')
     .addOption(logLevelOption())
@@ -98,7 +99,7 @@ function asksForHelp(flag: string): boolean {
 }
 
 function hideSecrets(this: Record<string, unknown>, key: string, value: unknown): unknown {
-  return key === 'data' && this['qom-type'] === 'secret' ? '(hidden)' : value;
+  return key === 'cookie' || (key === 'data' && this['qom-type'] === 'secret') ? '(hidden)' : value;
 }
 
 async function load(flags: StartFlags): Promise<ResolvedConfig> {

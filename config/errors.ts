@@ -13,6 +13,19 @@ export interface ErrorRecord {
   qmpClass: QmpErrorClass;
 }
 
+/** A URI, up to where a message or a JSON string goes on. */
+const URI_IN_TEXT = /\b(?:[a-z][a-z0-9+]{0,15}:\/\/|rbd:)(?:[^\s"]*[^\s"\\.,:])/gi;
+
+/** Drops passwords, keys and signed queries from every URI in a text. What is left still says where the image is. */
+export function withoutCredentials(text: string): string {
+  return text.replace(URI_IN_TEXT, (uri) => {
+    if (/^rbd:/i.test(uri)) return uri.replace(/:key=[^:]*/g, '');
+    // To a web server, even a name alone is often a token.
+    if (/^(?:http|ftp|iscsi|iser)/i.test(uri)) return uri.replace(/\/\/[^/?]*@/, '//').replace(/[?#].*/, '');
+    return uri.replace(/\/\/([^/:@]*):[^/]*@/, '//$1@');
+  });
+}
+
 /** Every failure that the engine expects: bad input, a refused operation, an I/O error. */
 export class EngineError extends Error {
   override readonly name = 'EngineError';
@@ -22,7 +35,7 @@ export class EngineError extends Error {
   readonly qmpClass: QmpErrorClass;
 
   constructor(code: ErrorCode, message: string, options: { qmpClass?: QmpErrorClass; cause?: unknown } = {}) {
-    super(message, 'cause' in options ? { cause: options.cause } : undefined);
+    super(withoutCredentials(message), 'cause' in options ? { cause: options.cause } : undefined);
     this.code = code;
     this.errno = constants.errno[code];
     this.qmpClass = options.qmpClass ?? 'GenericError';

@@ -31,7 +31,7 @@ const FLAGS_WITH_SWITCHES = ['chardev', 'monitor'];
 /** Command-line flags as typed. Lists add to the configuration's, and single values replace its own. */
 export type ConfigFlags = Partial<
   Record<keyof typeof LIST_FLAGS, string[]> & Record<(typeof VALUE_FLAGS)[number] | 'metrics', string>
-> & { nbdServer?: string };
+> & { nbdServer?: string; allowRemoteBacking?: boolean };
 
 /**
  * Checks a configuration, given as an object or the path of a YAML file, and opens nothing that it names. The
@@ -111,6 +111,10 @@ async function addFlags(input: Input, flags: ConfigFlags): Promise<Input> {
     const origin = originHere(`--${flag}`);
     const value = flags[flag];
     if (value !== undefined) root.entries.set(flag, { keyOrigin: origin, value: readValue(value, origin) });
+  }
+  if (flags.allowRemoteBacking === true) {
+    const origin = originHere('--allow-remote-backing');
+    root.entries.set('allow-remote-backing', { keyOrigin: origin, value: readValue(true, origin) });
   }
   if (flags.metrics !== undefined) {
     const value = await readFlag('metrics', flags.metrics, 'port');

@@ -24,7 +24,7 @@ export interface UriTls {
   verifyPeer: boolean;
 }
 
-export function isNbdUri(name: string): boolean {
+function isNbdUri(name: string): boolean {
   return /^nbds?(?:\+unix|\+tcp)?:\/\//.test(name);
 }
 

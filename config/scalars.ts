@@ -1,4 +1,5 @@
 import { isAbsolute, resolve } from 'node:path';
+import { isUri } from './uri.js';
 
 // How text becomes a value. A parser returns undefined for text that it does not understand.
 
@@ -31,7 +32,7 @@ export function parseSize(text: string): number | undefined {
 
 /** Makes a path absolute. `directory` must be free of symbolic links. */
 export function resolvePath(path: string, directory: string): string {
-  if (path === '' || /^[a-z][a-z\d+.-]*:\/\//i.test(path) || path.startsWith('/dev/fdset/')) return path;
+  if (path === '' || isUri(path) || path.startsWith('/dev/fdset/')) return path;
   // Dropping "name/.." would pick another file than the kernel does if name is a symbolic link.
   const parts = path.split('/');
   const firstName = parts.findIndex((part) => !['', '.', '..'].includes(part));

@@ -13,6 +13,8 @@ const KEYS = new Map([
   ],
   ['copy-before-write', words('cbw-timeout')],
   ['blkdebug', words('take-child-perms unshare-child-perms')],
+  ['http', words('proxy-username proxy-password-secret')],
+  ['https', words('proxy-username proxy-password-secret')],
   ['nbd', words('x-dirty-bitmap')],
   ['unix', words('abstract tight')],
   ['inet', words('numeric to keep-alive mptcp')],
@@ -30,8 +32,8 @@ const KEYS = new Map([
 
 const DRIVERS = words(`
   blklogwrites blkreplay blkverify ftp ftps
-  gluster host_cdrom http https io_uring iscsi nfs null-aio nvme nvme-io_uring preallocate
-  qcow2 quorum rbd replication ssh virtio-blk-vfio-pci
+  gluster host_cdrom io_uring iscsi nfs null-aio nvme nvme-io_uring preallocate
+  qcow2 quorum rbd replication virtio-blk-vfio-pci
   virtio-blk-vhost-user virtio-blk-vhost-vdpa`);
 
 const OBJECT_TYPES = words(`

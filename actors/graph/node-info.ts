@@ -1,7 +1,9 @@
+import { withoutCredentials } from '../../config/errors.js';
 import { COMMON_OPTION_NAMES } from '../../config/schemas/blockdev.js';
 import type { BlockDeviceInfo, ImageInfo } from '../../config/schemas/commands/node-info.js';
 import { besideImage } from '../images/naming.js';
 import { tasksOf } from '../images/tasks.js';
+import { uriFor } from '../images/uris.js';
 import { formatJson } from '../monitor/json.js';
 import type { Node } from '../nodes.js';
 
@@ -47,13 +49,17 @@ async function describeImage(node: Node): Promise<ImageInfo> {
     return { ...known, 'actual-size': actualSize, 'dirty-flag': false };
   }
   const description = await tasksOf(node).call('describe', driver, file.spec.id);
-  const backingName = description['backing-filename'];
+  const backingName = description['backing-filename'] && withoutCredentials(description['backing-filename']);
   const fullName = backingName === undefined ? undefined : besideImage(filename, backingName);
   const backing = node.children.get('backing');
   // Whoever opened the plain name would get the backing file that the image names, and so another disk.
   const isOverridden = 'backing' in node.spec.options && (backing && filenameOf(backing)) !== fullName;
   if (isOverridden) known.filename = jsonNameOf(node);
-  return { ...description, ...known, ...(fullName !== undefined && { 'full-backing-filename': fullName }) };
+  return {
+    ...description,
+    ...known,
+    ...(fullName !== undefined && { 'backing-filename': backingName, 'full-backing-filename': fullName }),
+  };
 }
 
 /** A plain file name where that says it all, and otherwise the options, in QEMU's `json:` notation. */
@@ -61,6 +67,9 @@ function filenameOf(node: Node): string {
   const options: Record<string, unknown> = node.spec.options;
   if (typeof options.filename === 'string') return options.filename;
   if (options.driver === 'null-co') return 'null-co://';
+  // An nbd URI would drop the node's TLS options.
+  const uri = options.driver === 'nbd' ? undefined : uriFor(node.spec.options);
+  if (uri !== undefined) return withoutCredentials(uri);
   const file = node.children.get('file');
   const isWholeRaw = options.driver === 'raw' && (options.offset ?? options.size) === undefined;
   if (file !== undefined && (isWholeRaw || node.definition.describe !== undefined)) return filenameOf(file);
@@ -68,11 +77,15 @@ function filenameOf(node: Node): string {
 }
 
 function jsonNameOf(node: Node): string {
-  return `json:${formatJson(identifyingOptions(node))}`;
+  return `json:${withoutCredentials(formatJson(identifyingOptions(node)))}`;
 }
 
 function identifyingOptions(node: Node): object {
-  const own = Object.entries(node.spec.options).filter(([key]) => !COMMON_OPTION_NAMES.includes(key));
+  const own = Object.entries(node.spec.options)
+    .filter(([key]) => !COMMON_OPTION_NAMES.includes(key) && key !== 'cookie')
+    .map(
+      ([key, value]: [string, unknown]) => [key, key === 'url' ? uriFor(node.spec.options) : value] as const,
+    );
   const children = [...node.children].map(([role, child]) => [role, identifyingOptions(child)] as const);
   return Object.fromEntries([...own, ...children]);
 }

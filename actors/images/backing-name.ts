@@ -1,4 +1,4 @@
-import { EngineError } from '../../config/errors.js';
+import { EngineError, withoutCredentials } from '../../config/errors.js';
 import { whileDrained } from '../attachment.js';
 import { whileWritable } from '../graph/read-only.js';
 import type { GraphOwner } from '../graph/reconfigure.js';
@@ -15,6 +15,8 @@ export async function changeBackingName(
   const editor = editorOf(node, 'change the name of its backing file');
   if (name?.includes('\0')) throw new EngineError('EINVAL', "A backing file's name cannot hold a zero byte.");
   await whileWritable(supervisor, node, () =>
-    whileDrained([node], () => editor.call('setBackingName', name || undefined, format)),
+    whileDrained([node], () =>
+      editor.call('setBackingName', name ? withoutCredentials(name) : undefined, format),
+    ),
   );
 }

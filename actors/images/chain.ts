@@ -1,8 +1,8 @@
 // Opens an image by its file name, and the files that an image names.
 import { stat } from 'node:fs/promises';
 import { EngineError } from '../../config/errors.js';
-import { isNbdUri } from '../../config/nbd-uri.js';
 import type { BlockdevOptions, OptionsOf } from '../../config/schemas/blockdev.js';
+import { isUri } from '../../config/uri.js';
 import type { ImageLink } from '../../engine/block/image-format.js';
 import { type NodeSettings, resolveSettings, settingsForChild } from '../../engine/block/settings.js';
 import { FORMAT_NAMES, type FormatName, isFormatName } from '../../engine/formats/catalog.js';
@@ -12,19 +12,20 @@ import { orUndo } from '../steps.js';
 import { isFolderImage } from './folder.js';
 import { describeRole, followLink, TOP, withDetected } from './naming.js';
 import { tasksOf } from './tasks.js';
+import { openUri, uriFor } from './uris.js';
 
 /** The options that every driver has. */
 export type CommonOptions = Pick<OptionsOf<'raw'>, 'read-only' | 'force-share' | 'cache' | 'discard'>;
 
-/** Opens a file, a block device or an NBD export, whichever the name stands for. */
+/** Opens a file, a block device or a URI, whichever the name stands for. See `openUri` for `beside`. */
 export async function openHostFile(
   nodes: Nodes,
   filename: string,
   options: CommonOptions,
   placement: Placement,
+  beside?: Node,
 ): Promise<Node> {
-  if (isNbdUri(filename))
-    return (await import('./nbd-uri.js')).openNbdUri(nodes, filename, options, placement);
+  if (isUri(filename)) return openUri(nodes, filename, options, placement, beside);
   // Opening the file reports whatever is wrong with it.
   const status = await stat(filename).catch(() => undefined);
   const driver = status?.isBlockDevice() === true ? 'host_device' : 'file';
@@ -37,7 +38,7 @@ export async function formatOf(file: Node, named: string | undefined): Promise<F
   if (isFormatName(format)) return format;
   // QEMU sometimes records these for a raw backing file.
   if (format === 'file' || format === 'host_device') return 'raw';
-  const filename = hostPathOf(file) ?? file.label;
+  const filename = locationOf(file) ?? file.label;
   if (named === undefined && format === 'gzip') throw gzipError(filename);
   throw new EngineError(
     'ENOTSUP',
@@ -51,7 +52,7 @@ export async function formatOf(file: Node, named: string | undefined): Promise<F
 /** Opens an image and its chain. Without `format`, that is detected, and the image is not trusted. */
 export async function openImage(
   nodes: Nodes,
-  { filename, format }: { filename: string; format?: string | undefined },
+  { filename, format, beside }: { filename: string; format?: string | undefined; beside?: Node | undefined },
   options: CommonOptions,
   placement: Placement,
 ): Promise<Node> {
@@ -59,7 +60,13 @@ export async function openImage(
   if (placement.lineage === undefined && (await isFolderImage(filename, format)))
     return nodes.add({ ...options, driver: 'vvfat', dir: filename }, placement);
   const parent = resolveSettings({ ...options, driver: 'file', filename }, placement.parent);
-  const file = await openHostFile(nodes, filename, {}, { home: placement.home, standalone: false, parent });
+  const file = await openHostFile(
+    nodes,
+    filename,
+    {},
+    { home: placement.home, standalone: false, parent },
+    beside,
+  );
   return orUndo(
     async () => {
       const driver = await formatOf(file, format);
@@ -80,13 +87,15 @@ export async function openLinks(
   { home, parent, objects, lineage = TOP }: Placement & { parent: NodeSettings },
 ): Promise<void> {
   const file = children.get('file')!;
-  const imagePath = hostPathOf(file);
+  const imagePath = locationOf(file);
   for (const link of await tasksOf(file).call('links', options.driver, file.spec.id)) {
     const given = (options as Record<string, unknown>)[link.role];
     // An extent has no place in the schemas, but the tools pass the nodes of those that they have just made.
     if (typeof given === 'string' && !children.has(link.role)) children.set(link.role, nodes.get(given));
     if (given !== undefined) continue;
-    const { path, lineage: below } = await followLink(imagePath, link, lineage);
+    const { path, lineage: below } = await followLink(imagePath, link, lineage, nodes);
+    // Credentials go only to the server that they were given for.
+    const beside = isUri(link.name) ? undefined : bottomOf(file);
     const placement = {
       home,
       standalone: false,
@@ -96,8 +105,8 @@ export async function openLinks(
     };
     const opening =
       link.holds === 'image'
-        ? openImage(nodes, { filename: path, format: link.format }, {}, placement)
-        : openHostFile(nodes, path, {}, placement);
+        ? openImage(nodes, { filename: path, format: link.format, beside }, {}, placement)
+        : openHostFile(nodes, path, {}, placement, beside);
     children.set(link.role, await opening.catch((error: unknown) => explain(error, imagePath!, link)));
   }
 }
@@ -108,6 +117,16 @@ export function hostPathOf(node: Node): string | undefined {
   if (options.driver === 'file' || options.driver === 'host_device') return options.filename;
   const file = node.children.get('file');
   return file && hostPathOf(file);
+}
+
+function bottomOf(node: Node): Node {
+  const file = node.children.get('file');
+  return file === undefined ? node : bottomOf(file);
+}
+
+/** Like `hostPathOf`, but also a URI, which may hold credentials. */
+export function locationOf(node: Node): string | undefined {
+  return hostPathOf(node) ?? uriFor(bottomOf(node).spec.options);
 }
 
 class LinkError extends EngineError {}

@@ -1,8 +1,11 @@
 // Which file a name inside an image stands for, and whether it may be opened.
 import { realpath, stat } from 'node:fs/promises';
 import { dirname, isAbsolute, join } from 'node:path';
-import { EngineError } from '../../config/errors.js';
+import { EngineError, withoutCredentials } from '../../config/errors.js';
+import { besideUri, isUri } from '../../config/uri.js';
 import type { ImageLink } from '../../engine/block/image-format.js';
+import { resolveRemoteLink } from './remote-links.js';
+import { schemeOf, uriFor } from './uris.js';
 
 export const MAX_CHAIN_LENGTH = 256;
 
@@ -23,6 +26,9 @@ export function withDetected(lineage: Lineage, filename: string, format: string)
 
 /** The same for all names of one file or device. Undefined if there is no such file. */
 export async function identityOf(path: string): Promise<string | undefined> {
+  // Two names of one server cannot be told from two servers.
+  if (isUri(path))
+    return withoutCredentials(uriFor(schemeOf(path).parse(path).options) ?? path).replace(/\/\/[^/]*@/, '//');
   const status = await stat(path, { bigint: true }).catch(() => undefined);
   return status && (status.isBlockDevice() ? `device ${status.rdev}` : `${status.dev} ${status.ino}`);
 }
@@ -35,6 +41,7 @@ function hasProtocol(name: string): boolean {
 /** A name as seen from the image that holds it. It is not normalised, since ".." may follow a symbolic link. */
 export function besideImage(imagePath: string, name: string): string {
   if (isAbsolute(name) || hasProtocol(name)) return name;
+  if (isUri(imagePath)) return besideUri(imagePath, name);
   return imagePath.slice(0, imagePath.lastIndexOf('/') + 1) + name;
 }
 
@@ -48,7 +55,7 @@ export async function locateLink(
   link: ImageLink,
   preferredFolder?: string,
 ): Promise<string | undefined> {
-  if (!isSought(link)) return besideImage(imagePath, link.name);
+  if (!isSought(link) || isUri(imagePath)) return besideImage(imagePath, link.name);
   const { candidatesFor } = await import('./foreign-names.js');
   const own = await identityOf(imagePath);
   let first: string | undefined;
@@ -61,23 +68,49 @@ export async function locateLink(
   return first;
 }
 
-/** `imagePath` is undefined for an image that is not a file of this host. Returns the linked file's lineage too. */
+/** `imagePath` is a file name or a URI, or undefined for an image that has neither. Returns the link's lineage too. */
 export async function followLink(
   imagePath: string | undefined,
   link: ImageLink,
   { ancestors, unvouched }: Lineage,
+  { allowsRemoteBacking }: { allowsRemoteBacking: boolean },
 ): Promise<{ path: string; lineage: Lineage }> {
   const { role, name } = link;
   const subject = `${imagePath ?? 'The image'} names ${JSON.stringify(name)} as its ${describeRole(role)}`;
   const byHand =
     describeRole(role) === 'extent'
-      ? 'Put that file beside the descriptor, on this host.'
+      ? 'Put that file beside the descriptor.'
       : `Give that file with the option "${role}" of a blockdev.`;
-  if (!isSought(link) && hasProtocol(name))
+  if (!isSought(link) && hasProtocol(name) && !isUri(name))
     throw new EngineError('ENOTSUP', `${subject}, which is not a file name. ${byHand}`);
   if (imagePath === undefined) {
     throw new EngineError('ENOTSUP', `${subject}, but is not itself a local file. ${byHand}`);
   }
+  const refuse = (problem: string, advice = byHand): EngineError =>
+    new EngineError('EPERM', `${subject}, ${problem}. ${advice}`);
+  const path =
+    isUri(imagePath) || isUri(name)
+      ? resolveRemoteLink(imagePath, link, allowsRemoteBacking, refuse)
+      : await resolveLocalLink(imagePath, link, unvouched, { subject, byHand });
+  const chain = [...ancestors, (await identityOf(imagePath)) ?? imagePath];
+  if (chain.includes((await identityOf(path)) ?? path)) {
+    throw new EngineError('ELOOP', `${subject}, which makes a loop.`);
+  }
+  if (role === 'backing' && chain.length >= MAX_CHAIN_LENGTH) {
+    throw new EngineError(
+      'ELOOP',
+      `${subject}, which makes the chain longer than ${MAX_CHAIN_LENGTH} images.`,
+    );
+  }
+  return { path, lineage: { ancestors: chain, unvouched } };
+}
+
+async function resolveLocalLink(
+  imagePath: string,
+  link: ImageLink,
+  unvouched: Lineage['unvouched'],
+  { subject, byHand }: { subject: string; byHand: string },
+): Promise<string> {
   const path = await locateLink(imagePath, link, unvouched && dirname(unvouched.filename));
   if (path === undefined) {
     const places = link.signature
@@ -95,17 +128,8 @@ export async function followLink(
           : 'If you trust it, record that format in the image above it, or give it with the option "backing".'),
     );
   }
-  const chain = [...ancestors, (await identityOf(imagePath)) ?? imagePath];
-  if (chain.includes((await identityOf(path)) ?? path)) {
-    throw new EngineError('ELOOP', `${subject}, which makes a loop.`);
-  }
-  if (role === 'backing' && chain.length >= MAX_CHAIN_LENGTH) {
-    throw new EngineError(
-      'ELOOP',
-      `${subject}, which makes the chain longer than ${MAX_CHAIN_LENGTH} images.`,
-    );
-  }
-  return { path, lineage: { ancestors: chain, unvouched } };
+  // A file that was found must not pass for a URI.
+  return isUri(path) ? `./${path}` : path;
 }
 
 export function describeRole(role: string): string {
@@ -121,4 +145,12 @@ async function liesIn(path: string, folder: string): Promise<boolean> {
   if (root === undefined || parent === undefined || !join(parent, '/').startsWith(join(root, '/')))
     return false;
   return real === undefined || (await stat(real)).isFile();
+}
+
+/** The options of a new image, with its names as they may be written into its header. */
+export function recordable<Options extends object>(options: Options): Options {
+  const names = Object.entries(options)
+    .filter(([key, name]) => ['backingName', 'dataFileName'].includes(key) && typeof name === 'string')
+    .map(([key, name]) => [key, withoutCredentials(name as string)] as const);
+  return { ...options, ...Object.fromEntries(names) };
 }

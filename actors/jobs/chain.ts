@@ -2,7 +2,7 @@
 import { resolve } from 'node:path';
 import { EngineError } from '../../config/errors.js';
 import { resolvePath } from '../../config/scalars.js';
-import { hostPathOf } from '../images/chain.js';
+import { hostPathOf, locationOf } from '../images/chain.js';
 import { besideImage } from '../images/naming.js';
 import type { Node } from '../nodes.js';
 
@@ -84,10 +84,10 @@ function storedImageOf(node: Node): Node {
 /** The file that reads as `image` does when it is opened by its name and format alone, if there is one. */
 function pathToRecord(image: Node): string | undefined {
   const file = image.children.get('file');
-  if (file === undefined) return hostPathOf(image);
+  if (file === undefined) return locationOf(image);
   const host = storedImageOf(file);
   const isPart = ['raw', 'partition'].includes(image.spec.options.driver);
-  return isPart || host.children.has('file') ? undefined : hostPathOf(host);
+  return isPart || host.children.has('file') ? undefined : locationOf(host);
 }
 
 /** What an overlay must record to find `base`. */

@@ -3,13 +3,14 @@ import { open } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { EngineError } from '../../config/errors.js';
 import type { BlockdevOptions } from '../../config/schemas/blockdev.js';
-import { isNbdUri } from '../../config/nbd-uri.js';
+import { isUri } from '../../config/uri.js';
 import { type CreateOptions, type FormatName, loadCreatingTools } from '../../engine/formats/catalog.js';
 import { Attachment } from '../attachment.js';
 import { childrenFirst } from '../graph/order.js';
 import { reconfigure } from '../graph/reconfigure.js';
-import { formatOf, hostPathOf, openHostFile } from '../images/chain.js';
-import { identityOf, TOP, withDetected } from '../images/naming.js';
+import { formatOf, locationOf, openHostFile } from '../images/chain.js';
+import { identityOf, recordable, TOP, withDetected } from '../images/naming.js';
+import { provideUri, schemeOf } from '../images/uris.js';
 import type { Node, Nodes } from '../nodes.js';
 import { orUndo, runAll } from '../steps.js';
 import type { Supervisor } from '../supervisor.js';
@@ -80,10 +81,11 @@ export async function provideFile(nodes: Nodes, path: string): Promise<void> {
   const identity = await identityOf(path);
   if (identity !== undefined) {
     for (const node of nodes.all.filter(({ children }) => children.size === 0)) {
-      const other = hostPathOf(node);
+      const other = locationOf(node);
       if (other === undefined || (await identityOf(other)) !== identity) continue;
       throw new EngineError('EBUSY', `Cannot overwrite ${path}: it is open as ${node.label}.`);
     }
+    if (isUri(path)) await provideUri(nodes, path);
     return;
   }
   try {
@@ -122,8 +124,8 @@ export async function openTarget(
   const named =
     format ?? (isNew ? (image.children.has('file') ? image.spec.options.driver : 'raw') : undefined);
   if (isNew) {
-    if (isNbdUri(path))
-      throw new EngineError('EINVAL', 'An NBD export cannot be created. Use mode "existing".');
+    if (isUri(path) && schemeOf(path).canCreate !== true)
+      throw new EngineError('EINVAL', `${path} cannot be created. Use mode "existing".`);
     await loadCreatingTools(await formatOf(source, named));
     if (backing !== undefined && !FORMATS_WITH_BACKING.includes(named!)) {
       throw new EngineError(
@@ -189,5 +191,5 @@ export function createIn(
   options: CreateOptions[FormatName],
 ): Promise<void> {
   const ids = Object.fromEntries([...files].map(([role, { backendId }]) => [role, backendId]));
-  return jobTasksOn(files.get('file')!.threads[0]!).call('create', format, ids, options);
+  return jobTasksOn(files.get('file')!.threads[0]!).call('create', format, ids, recordable(options));
 }

@@ -23,7 +23,7 @@ export async function check(argument: string, flags: CheckFlags): Promise<void> 
     const lineage = named === undefined ? withDetected(TOP, filename, format) : TOP;
     const otherIds: Record<string, number> = {};
     for (const link of links.filter(({ holds }) => holds === 'bytes')) {
-      const { path } = await followLink(filename, link, lineage);
+      const { path } = await followLink(filename, link, lineage, session.nodes);
       otherIds[link.role] = (await session.openFile(path, options)).spec.id;
     }
     return {

@@ -47,6 +47,7 @@ async function describeChain(
     filename,
     link,
     named === undefined ? withDetected(lineage, filename, format) : lineage,
+    session.nodes,
   );
   return [image, ...(await describeChain(session, next.path, link.format, next.lineage, flags))];
 }

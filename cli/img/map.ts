@@ -1,4 +1,4 @@
-import { hostPathOf } from '../../actors/images/chain.js';
+import { locationOf } from '../../actors/images/chain.js';
 import { tasksOf } from '../../actors/images/tasks.js';
 import type { Node } from '../../actors/nodes.js';
 import { EngineError, hasCode } from '../../config/errors.js';
@@ -108,7 +108,7 @@ async function* asTable(entries: AsyncIterable<MapEntry>, layers: Node[]): Async
     const layer = layers[depth]!;
     yield row(
       [start, length, offset].map(hex),
-      printable(filename ?? hostPathOf(layer.children.get('data-file') ?? layer)!),
+      printable(filename ?? locationOf(layer.children.get('data-file') ?? layer) ?? layer.label),
     );
   }
 }

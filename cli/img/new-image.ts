@@ -1,6 +1,6 @@
 import { basename, resolve } from 'node:path';
 import type { CommonOptions } from '../../actors/images/chain.js';
-import { besideImage, identityOf } from '../../actors/images/naming.js';
+import { besideImage, identityOf, recordable } from '../../actors/images/naming.js';
 import { tasksOf } from '../../actors/images/tasks.js';
 import type { Node } from '../../actors/nodes.js';
 import { EngineError } from '../../config/errors.js';
@@ -60,7 +60,7 @@ export class NewImage {
     const ids = Object.fromEntries([...this.files].map(([role, { node }]) => [role, node.spec.id]));
     if (this.backing !== undefined) ids.backing = this.backing.spec.id;
     const tasks = tasksOf(this.files.get('file')!.node);
-    await tasks.call('create', this.format, ids, this.options as CreateOptions[FormatName]);
+    await tasks.call('create', this.format, ids, recordable(this.options as CreateOptions[FormatName]));
   }
 
   /** Runs `work`, which must leave the files flushed, and then gives them their names. A failure removes them. */

@@ -1,7 +1,7 @@
 import {
   type CommonOptions,
   formatOf,
-  hostPathOf,
+  locationOf,
   openHostFile,
   openImage,
 } from '../../actors/images/chain.js';
@@ -21,6 +21,7 @@ export const SECTOR_BYTES = 512;
 export interface SessionFlags {
   object?: string[];
   keySecret?: string;
+  allowRemoteBacking?: boolean;
 }
 
 export interface ReadFlags extends SessionFlags {
@@ -51,6 +52,7 @@ export class Session {
     private readonly flags: SessionFlags,
   ) {
     this.nodes = supervisor.nodes;
+    this.nodes.allowsRemoteBacking = flags.allowRemoteBacking === true;
   }
 
   /** Everything is flushed and closed by the time this resolves. */
@@ -122,7 +124,7 @@ export class Session {
     if (filename !== undefined) return { filename, format: blockdev.driver };
     throw new EngineError(
       'ENOTSUP',
-      'Here, the options of an image must name a local file with file.filename.',
+      'Here, the options of an image must name a file or a URI with file.filename.',
     );
   }
 
@@ -133,7 +135,7 @@ export class Session {
     const nodes = new Set(this.held);
     for (const node of nodes) {
       for (const child of node.children.values()) nodes.add(child);
-      const other = hostPathOf(node);
+      const other = locationOf(node);
       if (other === undefined || (await identityOf(other)) !== identity) continue;
       throw new EngineError('EBUSY', `Cannot write to ${path}: the same command uses it as ${other}.`);
     }

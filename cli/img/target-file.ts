@@ -3,8 +3,10 @@ import { constants, rmSync, type Stats } from 'node:fs';
 import { access, chmod, chown, open, realpath, rename, stat, writeFile } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import type { CommonOptions } from '../../actors/images/chain.js';
+import { provideUri } from '../../actors/images/uris.js';
 import type { Node } from '../../actors/nodes.js';
 import { EngineError } from '../../config/errors.js';
+import { isUri } from '../../config/uri.js';
 import { readVisibleMounts } from '../../engine/exports/fuse/mount-table.js';
 import type { Session } from './session.js';
 
@@ -29,6 +31,7 @@ export class TargetFile {
 
   async open(session: Session, options: CommonOptions): Promise<void> {
     await session.requireUnused(this.path);
+    if (isUri(this.path)) return this.openRemote(session, options);
     const old = await stat(this.path).catch(() => undefined);
     if (old !== undefined) {
       // Its locks refuse an image that is in use, and keep it from coming into use.
@@ -60,6 +63,14 @@ export class TargetFile {
     if (this.partialPath === undefined) return message;
     rmSync(this.partialPath, { force: true });
     return message.replaceAll(this.partialPath, () => this.path);
+  }
+
+  private async openRemote(session: Session, options: CommonOptions): Promise<void> {
+    await provideUri(session.nodes, this.path);
+    this.node = await session.openFile(this.path, options);
+    this.inPlace = true;
+    this.isFixed = !this.node.opened.resizable;
+    if (!this.isFixed) await this.node.home.call('truncateNode', this.node.spec.id, 0);
   }
 
   private async createPartial(old: Stats | undefined): Promise<string> {

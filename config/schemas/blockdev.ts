@@ -2,6 +2,7 @@ import * as z from 'zod';
 import { blkdebugShape } from './blkdebug.js';
 import { nbdDriverFields } from './nbd.js';
 import { secretReference } from './object.js';
+import { httpDriverFields, httpsDriverFields, sshDriverFields } from './remote.js';
 import { byteSize, filePath, identifier, nodeReference } from './values.js';
 
 // These have no schema defaults: an inline child that leaves one out inherits its parent's.
@@ -52,6 +53,12 @@ export const fileOptions = z.strictObject({ driver: z.literal('file'), ...hostFi
 export const hostDeviceOptions = z.strictObject({ driver: z.literal('host_device'), ...hostFile });
 
 export const nbdOptions = z.strictObject({ driver: z.literal('nbd'), ...common, ...nbdDriverFields });
+
+export const httpOptions = z.strictObject({ driver: z.literal('http'), ...common, ...httpDriverFields });
+
+export const httpsOptions = z.strictObject({ driver: z.literal('https'), ...common, ...httpsDriverFields });
+
+export const sshOptions = z.strictObject({ driver: z.literal('ssh'), ...common, ...sshDriverFields });
 
 export const nullOptions = z.strictObject({
   driver: z.literal('null-co'),
@@ -342,6 +349,9 @@ const drivers = [
   fileOptions,
   hostDeviceOptions,
   nbdOptions,
+  httpOptions,
+  httpsOptions,
+  sshOptions,
   nullOptions,
   qcow2Options,
   rawOptions,

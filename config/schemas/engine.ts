@@ -16,7 +16,7 @@ import { filePath, nodeReference } from './values.js';
 /** In a configuration, an export names either a node or an image, which stands for a blockdev. */
 const source = {
   'node-name': nodeReference.optional().describe('The node to export'),
-  image: filePath.optional().describe('An image file to export, in place of node-name'),
+  image: filePath.optional().describe('An image file or URI to export, in place of node-name'),
   format: z
     .enum([
       'raw',
@@ -64,6 +64,10 @@ export const engineConfig = z.strictObject({
     .max(64)
     .optional()
     .describe('The size of the shared pool of IOThreads (default: one per usable CPU, at most 4)'),
+  'allow-remote-backing': z
+    .boolean()
+    .optional()
+    .describe('Open a URI that an image names as its backing file (default: off)'),
   objects: z.array(objectOptions).default([]).describe('Objects, as object-add takes them'),
   blockdevs: z.array(blockdevOptions).default([]).describe('Block nodes, as blockdev-add takes them'),
   'nbd-server': nbdServerOptions.optional(),

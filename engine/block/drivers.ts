@@ -16,6 +16,8 @@ const drivers: Record<DriverName | JobFilterName, () => Promise<DriverDefinition
   dmg: async () => (await import('../formats/dmg/driver.js')).dmg,
   file: async () => (await import('../protocols/file/open.js')).file,
   host_device: async () => (await import('../protocols/file/open.js')).file,
+  http: async () => (await import('../protocols/http/open.js')).http,
+  https: async () => (await import('../protocols/http/open.js')).http,
   luks: async () => (await import('../formats/luks.js')).luks,
   mirror_top: async () => (await import('../jobs/mirror.js')).mirrorTop,
   nbd: async () => (await import('../protocols/nbd/open.js')).nbd,
@@ -29,6 +31,7 @@ const drivers: Record<DriverName | JobFilterName, () => Promise<DriverDefinition
   raw: async () => (await import('../formats/raw.js')).raw,
   'snapshot-access': async () =>
     (await import('../filters/copy-before-write/snapshot-access.js')).snapshotAccess,
+  ssh: async () => (await import('../protocols/ssh/open.js')).ssh,
   stream_top: async () => (await import('../jobs/stream.js')).streamTop,
   throttle: async () => (await import('../filters/throttle/driver.js')).throttle,
   vmdk: async () => (await import('../formats/vmdk/open.js')).vmdk,

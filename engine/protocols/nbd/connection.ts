@@ -18,6 +18,7 @@ import { Outbox } from '../../net/outbox.js';
 import { dial, type Server } from './dial.js';
 import type { ExportInfo } from './handshake.js';
 import { Exchange, ReplyReader, type Request } from './replies.js';
+import { ConnectionLost } from '../remote/session.js';
 
 /** How long a goodbye may wait for a server that has stopped reading. */
 const GOODBYE_MS = 1000;
@@ -32,8 +33,7 @@ export interface Offer extends ExportInfo {
   hasBlockStatus: boolean;
 }
 
-/** The request may or may not have been carried out. */
-export class ConnectionLost extends EngineError {}
+export { ConnectionLost };
 
 /** One connection in the transmission phase, with any number of requests in flight. */
 export class Connection {

@@ -6,9 +6,10 @@ import { createSize } from '../../block/size.js';
 import { ExportFlag } from '../../nbd/protocol.js';
 import { describeAddress } from '../../net/address.js';
 import { CREDENTIAL_TYPES, credentialsFor } from '../../net/tls-credentials.js';
+import { retryUntil } from '../remote/session.js';
 import { Connection, type Target } from './connection.js';
 import { alignmentOf, NbdDriver, type SharedNbd } from './driver.js';
-import { retryUntil, Session } from './session.js';
+import { Session } from './session.js';
 import { SideConnection } from './side-connection.js';
 
 function targetOf({ options, objects }: DriverContext<OptionsOf<'nbd'>>): Target {

@@ -1,12 +1,16 @@
 import type { BufferPool } from '../../aio/buffer-pool.js';
-import type { Request } from './replies.js';
+import type { IoBuffer } from '../../aio/buffer.js';
+
+export interface Change {
+  buffer?: IoBuffer | undefined;
+}
 
 /** At this size the session flushes, so that the journal can forget. */
 const FULL_BYTES = 64 * 1024 * 1024;
 const SMALLEST_ENTRY_BYTES = 4096;
 
 /** The changes that a server has acknowledged and not yet flushed, which its restart may undo. */
-export class Journal {
+export class Journal<Request extends Change> {
   /** How many changes there have ever been, and how many of them are on the server's disk. */
   private recordedCount = 0;
   private flushedCount = 0;
@@ -39,7 +43,7 @@ export class Journal {
   record(request: Request): void {
     this.recordedCount++;
     if (!this.keepsCopies) return;
-    const buffer = request.buffer && this.pool.take(request.length);
+    const buffer = request.buffer && this.pool.take(request.buffer.length);
     buffer?.copyFrom(request.buffer!);
     this.copies.push({ ...request, buffer });
     this.heldBytes += weigh(request);
@@ -56,6 +60,6 @@ export class Journal {
   }
 }
 
-function weigh({ buffer }: Request): number {
+function weigh({ buffer }: Change): number {
   return Math.max(SMALLEST_ENTRY_BYTES, buffer?.length ?? 0);
 }
