@@ -12,6 +12,7 @@ import {
   type Device,
   type DiskShape,
   findDevice,
+  persist,
   readShape,
   setShape,
 } from './device.js';
@@ -67,6 +68,9 @@ export async function claimDevice(
     log.warn({}, `Removing ublk device ${found.id}, which waited for recovery`);
     await deleteDevice(control, found.id);
   }
+  // The kernel frees a deleted device's number once its last user has gone.
+  if (found !== undefined && found.state !== DeviceState.live)
+    await persist(async () => (await findDevice(control, found.id)) === undefined);
   const device = await addDevice(control, wanted, options.recovery);
   try {
     await setShape(control, device.id, shape);
