@@ -117,7 +117,7 @@ async function judge(image, format, ledger, passes) {
 }
 
 /**
- * Throws on a hang, a failed read or write, a wrong byte or a corrupt image. `t` needs only `teardown`.
+ * Throws on a hang, a failed read or write, a wrong byte or a corrupt image.
  * With `homeOnly`, the node's home thread serves no mount, and is the only one that is killed.
  */
 export async function killUnderLoad(t, setting) {

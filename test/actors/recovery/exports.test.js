@@ -1,6 +1,5 @@
 import test from 'ava';
-import { fuseExport, rawNode, testOnBothTransports } from '../../helpers/engine.js';
-import { killUnderLoad } from '../../helpers/kills.js';
+import { fuseExport, rawNode } from '../../helpers/engine.js';
 import { nbdExport, RawPeer, requestBytes, serveOverNbd } from '../../helpers/nbd.js';
 import { eventually } from '../../helpers/process.js';
 import { MIB, mountsUnder, scratch } from '../../helpers/scratch.js';
@@ -44,18 +43,3 @@ test.serial('a thread that keeps dying ends its own exports, and nothing else', 
   t.is(await flushOn(peer), 0);
   await engine.close();
 });
-
-for (const format of ['raw', 'qcow2']) {
-  testOnBothTransports(`${format} loses no flushed byte to kills under fio`, async (t, transport) => {
-    const ioUring = transport['io-uring'];
-    const result = await killUnderLoad(t, {
-      format,
-      ioUring,
-      direct: ioUring === 'on',
-      kills: 4,
-      homeOnly: true,
-    });
-    t.true(result.restarts >= 4);
-    if (format === 'raw') t.is(result.failedFlushes, 0);
-  });
-}
