@@ -1,0 +1,130 @@
+import { copyFileSync, readFileSync, truncateSync } from 'node:fs';
+import test from 'ava';
+import fc from 'fast-check';
+import { HOST, startSshd, WITHOUT_SSH_FILES } from '../../../dist/benchmarks/system/web-servers.js';
+import { sshScheme } from '../../../dist/config/ssh-uri.js';
+import { sampleDisk } from '../../helpers/disks.js';
+import { startEngine } from '../../helpers/engine.js';
+import { imageFolder } from '../../helpers/images.js';
+import { run } from '../../helpers/process.js';
+import { testRemoteDriver } from '../../helpers/remote-conformance.js';
+import { KIB, MIB } from '../../helpers/scratch.js';
+import { controlsOf, withNode } from '../../helpers/web.js';
+
+const SMALL = sampleDisk(64 * KIB);
+
+async function start(t, sftpFlags) {
+  const files = imageFolder(t);
+  const sshd = await startSshd(files.path('sshd'), sftpFlags);
+  t.teardown(() => sshd.stop());
+  const { port, user, fingerprint } = sshd;
+  function locate(name) {
+    const path = files.path(name);
+    const server = { host: HOST, port: String(port) };
+    const { identity, knownHosts } = sshd.files;
+    return {
+      options: { driver: 'ssh', server, path, 'identity-file': identity, 'known-hosts': knownHosts },
+      uri: `ssh://${user}@${HOST}:${port}${path}?host_key_check=sha256:${fingerprint}`,
+    };
+  }
+  const put = (name, bytes) => (files.file(name, bytes), locate(name));
+  return { ...controlsOf(sshd.daemon), sshd, files, locate, put, qemuWrapper: WITHOUT_SSH_FILES };
+}
+
+const server = testRemoteDriver('ssh', {
+  async start(t) {
+    const started = await start(t);
+    // A URI logs in through the agent.
+    Object.assign(process.env, { SSH_AUTH_SOCK: started.sshd.files.agent, HOME: started.files.folder });
+    const objects = [{ 'qom-type': 'secret', id: 'passphrase', data: 'hunter2' }];
+    return { ...started, engine: await startEngine(t, { iothreads: 1, objects }) };
+  },
+});
+
+const use = (options, action) =>
+  withNode(server.engine, { ...server.put('small', SMALL).options, ...options }, action);
+
+test.serial('a host key must be known, unless the check is turned off', async (t) => {
+  const { files, sshd } = server;
+  const line = readFileSync(sshd.files.knownHosts, 'utf8');
+  const otherKey = readFileSync(`${sshd.files.identity}.pub`, 'utf8');
+  const known = (text) => ({ 'known-hosts': files.file('hosts', text) });
+  for (const [text, message] of [
+    ['', /SHA256:\S+ is not in known_hosts/],
+    [`!*:${sshd.port},${line}`, /not in known_hosts/],
+    [`[127.0.0.?]:* ${otherKey}`, /differs from the one in known_hosts/],
+    [`${line}@revoked ${line}`, /is revoked/],
+  ]) {
+    await t.throwsAsync(use(known(text)), { code: 'EPERM', message });
+  }
+  const byHash = (hash) => ({ 'host-key-check': { mode: 'hash', type: 'sha256', hash } });
+  await t.throwsAsync(use(byHash('00')), { message: /does not match host-key-check/ });
+  const printed = (await run('ssh-keygen', ['-l', '-f', sshd.files.hostKey])).split(' ')[1];
+  const hashed = known(line);
+  await run('ssh-keygen', ['-H', '-f', hashed['known-hosts']]);
+  for (const options of [hashed, byHash(printed), { 'host-key-check': { mode: 'none' } }])
+    t.true((await use(options)).equals(SMALL));
+});
+
+test.serial('a wrong key, a locked key and a missing file are named as such', async (t) => {
+  const { files, sshd } = server;
+  await t.throwsAsync(use({ 'identity-file': sshd.files.hostKey }), {
+    code: 'EACCES',
+    message: /accepts no key/,
+  });
+  await t.throwsAsync(use({ path: files.path('gone') }), { code: 'ENOENT' });
+  await t.throwsAsync(use({ path: files.folder, 'read-only': true }), { message: /not a regular file/ });
+  const locked = { 'identity-file': files.path('locked') };
+  copyFileSync(sshd.files.identity, files.path('locked'));
+  await run('ssh-keygen', ['-p', '-a', '1', '-N', 'hunter2', '-f', files.path('locked')]);
+  await t.throwsAsync(use(locked), { message: /passphrase-secret/ });
+  t.true((await use({ ...locked, 'passphrase-secret': 'passphrase' })).equals(SMALL));
+});
+
+test.serial('a file that was cut short on the server is an error', async (t) => {
+  await use({}, async (disk) => {
+    truncateSync(server.files.path('small'), 1000);
+    await t.throwsAsync(disk.read(0, 4096), { code: 'EIO', message: /reply is short/ });
+  });
+});
+
+test.serial('writes that a restart lost are sent again, or else no flush succeeds', async (t) => {
+  const loseWrite = async (disk) => {
+    await disk.write(0, Buffer.from('unflushed'));
+    await server.restart();
+    server.put('small', SMALL);
+    await disk.read(0, 1).catch(() => disk.read(0, 1));
+    await disk.flush();
+  };
+  await use({ 'reconnect-delay': 30 }, loseWrite);
+  t.is(server.files.read('small').toString('latin1', 0, 9), 'unflushed');
+  await t.throwsAsync(use({}, loseWrite), { message: /may be lost/ });
+});
+
+test.serial('a server without fsync gets a warning', async (t) => {
+  const { options } = (await start(t, '-P fsync')).put('small', SMALL);
+  await withNode(server.engine, options, (disk) => disk.write(0, SMALL).then(() => disk.flush()));
+  t.regex(server.engine.logged.join('\n'), /has no fsync/);
+});
+
+test.serial('engine img makes images on a server, and never over its source', async (t) => {
+  const { files, locate } = server;
+  files.file('source', sampleDisk(MIB));
+  await files.img(`convert -O qcow2 source ${locate('base').uri}`);
+  await files.img(`create -f qcow2 -b base -F qcow2 ${locate('top').uri}`);
+  t.regex(await files.img(`check ${locate('base').uri}`), /No errors/);
+  t.regex(
+    (await files.tryImg(`convert ${locate('top').uri} ${locate('base').uri}`)).stderr,
+    /same command uses it/,
+  );
+  t.regex(await files.qemu('compare source top'), /identical/);
+});
+
+test('a URI names the same file as the options that it was made from', (t) => {
+  const name = fc.string({ unit: 'grapheme', minLength: 1 }).filter((text) => !/[/\0]|^\.\.?$/.test(text));
+  const property = fc.property(name, name, (user, file) => {
+    const options = { driver: 'ssh', server: { host: '::1', port: '22' }, path: `/${file}`, user };
+    t.like(sshScheme.parse(sshScheme.format(options)).options, options);
+  });
+  fc.assert(property, { seed: 1 });
+});
