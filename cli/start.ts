@@ -2,6 +2,7 @@ import { InvalidArgumentError, type Command } from 'commander';
 import { warmUpWorkers } from '../actors/iothread/workers.js';
 import type { ConfigFlags } from '../config/load.js';
 import type { ResolvedConfig } from '../config/schemas/engine.js';
+import { isUri, publicName } from '../config/uri.js';
 import { createStderrLogger, logLevelOption, type LogThreshold } from './log.js';
 import { print } from './output.js';
 import { serve } from './serve.js';
@@ -99,6 +100,7 @@ function asksForHelp(flag: string): boolean {
 }
 
 function hideSecrets(this: Record<string, unknown>, key: string, value: unknown): unknown {
+  if (typeof value === 'string' && key !== 'data' && isUri(value)) return publicName(value);
   return key === 'cookie' || (key === 'data' && this['qom-type'] === 'secret') ? '(hidden)' : value;
 }
 

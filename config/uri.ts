@@ -1,5 +1,5 @@
 // What all URIs of remote images have in common.
-import { EngineError } from './errors.js';
+import { EngineError, withoutCredentials } from './errors.js';
 import type { BlockdevOptions } from './schemas/blockdev.js';
 
 export interface ParsedUri {
@@ -31,6 +31,12 @@ export function isWebUri(name: string): boolean {
   return /^https?:/i.test(name);
 }
 
+/** A file name as it is, or a URI without its credentials, even if they hold spaces. */
+export function publicName(name: string): string {
+  if (!isUri(name)) return name;
+  return withoutCredentials(isWebUri(name) && URL.canParse(name) ? new URL(name).href : name);
+}
+
 export function encodePath(path: string): string {
   return path.split('/').map(encodeURIComponent).join('/');
 }
@@ -49,8 +55,9 @@ export function besideUri(uri: string, name: string): string {
 
 /** The text stays out of the message: what cannot be parsed cannot be cleared of credentials. */
 export function parseUrl(text: string, form: string): URL {
-  if (URL.canParse(text)) return new URL(text);
-  throw new EngineError('EINVAL', `The URI is malformed. Write ${form}, with special characters as %XX.`);
+  // In a message, nothing would show where a URI with these ends.
+  if (URL.canParse(text) && !/[\s"]/.test(text)) return new URL(text);
+  throw new EngineError('EINVAL', `The URI is malformed. Write ${form}, with spaces and special characters as %XX.`);
 }
 
 export function decodeUriPart(part: string): string {

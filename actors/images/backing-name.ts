@@ -1,4 +1,5 @@
-import { EngineError, withoutCredentials } from '../../config/errors.js';
+import { EngineError } from '../../config/errors.js';
+import { publicName } from '../../config/uri.js';
 import { whileDrained } from '../attachment.js';
 import { whileWritable } from '../graph/read-only.js';
 import type { GraphOwner } from '../graph/reconfigure.js';
@@ -16,7 +17,7 @@ export async function changeBackingName(
   if (name?.includes('\0')) throw new EngineError('EINVAL', "A backing file's name cannot hold a zero byte.");
   await whileWritable(supervisor, node, () =>
     whileDrained([node], () =>
-      editor.call('setBackingName', name ? withoutCredentials(name) : undefined, format),
+      editor.call('setBackingName', name ? publicName(name) : undefined, format),
     ),
   );
 }

@@ -2,7 +2,7 @@
 import { realpath, stat } from 'node:fs/promises';
 import { dirname, isAbsolute, join } from 'node:path';
 import { EngineError, withoutCredentials } from '../../config/errors.js';
-import { besideUri, isUri } from '../../config/uri.js';
+import { besideUri, isUri, publicName } from '../../config/uri.js';
 import type { ImageLink } from '../../engine/block/image-format.js';
 import { resolveRemoteLink } from './remote-links.js';
 import { schemeOf, uriFor } from './uris.js';
@@ -151,6 +151,6 @@ async function liesIn(path: string, folder: string): Promise<boolean> {
 export function recordable<Options extends object>(options: Options): Options {
   const names = Object.entries(options)
     .filter(([key, name]) => ['backingName', 'dataFileName'].includes(key) && typeof name === 'string')
-    .map(([key, name]) => [key, withoutCredentials(name as string)] as const);
+    .map(([key, name]) => [key, publicName(name as string)] as const);
   return { ...options, ...Object.fromEntries(names) };
 }

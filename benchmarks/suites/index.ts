@@ -8,6 +8,7 @@ import { monitoringSuite } from './monitoring.js';
 import { qcow2Suite } from './qcow2.js';
 import { nbdSuites } from './nbd.js';
 import { rawSuite } from './raw.js';
+import { webSuites } from './web.js';
 
 export const suites: Suite[] = [
   rawSuite,
@@ -19,4 +20,5 @@ export const suites: Suite[] = [
   monitoringSuite,
   bitmapSuite,
   ...nbdSuites,
+  ...webSuites,
 ];

@@ -17,7 +17,7 @@ export const httpDriverFields = {
   'cache-size': byteSize
     .max(2 ** 32)
     .optional()
-    .describe('The memory for what was fetched ahead (default: 32M)'),
+    .describe('The memory for fetched ranges, on each IOThread (default: 32M)'),
   timeout: timeout.describe('Seconds for which the server may be silent (default: 5)'),
   'reconnect-delay': seconds
     .optional()
