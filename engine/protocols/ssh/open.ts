@@ -4,12 +4,12 @@ import type { OptionsOf } from '../../../config/schemas/blockdev.js';
 import type { DriverContext, DriverDefinition } from '../../block/driver.js';
 import { createSize } from '../../block/size.js';
 import { RemoteSession } from '../remote/session.js';
-import { Operation, SftpConnection, type SshTarget } from './connection.js';
+import { Operation, type Request, SftpConnection, type SshTarget } from './connection.js';
 import { type SharedSsh, SshDriver } from './driver.js';
 import { prepareLogin } from './login.js';
 
 const DEFAULT_TIMEOUT_SECONDS = 30;
-const FLUSH = { operation: Operation.flush, offset: 0 };
+const FLUSH: Request = { operation: Operation.flush, offset: 0 };
 
 type Context = DriverContext<OptionsOf<'ssh'>>;
 
@@ -73,7 +73,11 @@ async function open(context: Context, target: SshTarget): Promise<{ driver: SshD
     const delayMs = (options['reconnect-delay'] ?? 0) * 1000;
     const server = { label, delayMs, flushRequest: flushes ? FLUSH : undefined, connect };
     const shared = { size: createSize(first.size), readOnly, label };
-    const driver = new SshDriver(context, shared, new RemoteSession(thread, server, connection));
+    const driver = new SshDriver(
+      context,
+      shared,
+      new RemoteSession<Request, void>(thread, server, connection),
+    );
     return { driver, shared };
   });
 }
