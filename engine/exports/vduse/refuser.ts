@@ -40,8 +40,10 @@ export async function unbindHostDriver(name: string): Promise<void> {
 /** Answers the `taken` requests, and those that wait in the ring. */
 function refuse(queue: SharedQueue, ring: SplitRing, taken: number[]): void {
   const heads = [...taken];
-  for (let left = Math.min(ring.countAvailable(), queue.size); left > 0; left--, ring.advance())
+  for (let left = Math.min(ring.countAvailable(), queue.size); left > 0; left--) {
     heads.push(ring.peek());
+    ring.advance();
+  }
   const chains = new ChainReader(queue.rings.descriptors, queue.memory);
   const chain = { readable: new Segments(), writable: new Segments() };
   for (const head of heads) {

@@ -135,13 +135,11 @@ export class Session {
     const { fd, journal } = device;
     if (!journal.hasDriver) return;
     const features = device.acceptedFeatures();
-    const all = device
-      .connectQueues()
-      .map((queue) => ({
-        ...queue,
-        journalOffset: journal.offsetOf(queue.index),
-        journalBytes: journal.queueBytes,
-      }));
+    const all = device.connectQueues().map((queue) => ({
+      ...queue,
+      journalOffset: journal.offsetOf(queue.index),
+      journalBytes: journal.queueBytes,
+    }));
     for (const [place, host] of hosts.entries()) {
       const queues = all.filter(({ index }) => index % hosts.length === place);
       const share = {
