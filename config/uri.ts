@@ -57,7 +57,10 @@ export function besideUri(uri: string, name: string): string {
 export function parseUrl(text: string, form: string): URL {
   // In a message, nothing would show where a URI with these ends.
   if (URL.canParse(text) && !/[\s"]/.test(text)) return new URL(text);
-  throw new EngineError('EINVAL', `The URI is malformed. Write ${form}, with spaces and special characters as %XX.`);
+  throw new EngineError(
+    'EINVAL',
+    `The URI is malformed. Write ${form}, with spaces and special characters as %XX.`,
+  );
 }
 
 export function decodeUriPart(part: string): string {

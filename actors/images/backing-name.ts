@@ -16,8 +16,6 @@ export async function changeBackingName(
   const editor = editorOf(node, 'change the name of its backing file');
   if (name?.includes('\0')) throw new EngineError('EINVAL', "A backing file's name cannot hold a zero byte.");
   await whileWritable(supervisor, node, () =>
-    whileDrained([node], () =>
-      editor.call('setBackingName', name ? publicName(name) : undefined, format),
-    ),
+    whileDrained([node], () => editor.call('setBackingName', name ? publicName(name) : undefined, format)),
   );
 }
