@@ -2,6 +2,7 @@ import { connect, type Socket } from 'node:net';
 import ssh2, { type CipherAlgorithm, type ServerHostKeyAlgorithm, type SFTPWrapper, type Stats } from 'ssh2';
 import { EngineError, type ErrorCode } from '../../../config/errors.js';
 import type { IoBuffer } from '../../aio/buffer.js';
+import { Queue } from '../../queue.js';
 import { printableText } from '../remote/access.js';
 import { ConnectionLost, type Link } from '../remote/session.js';
 import type { Login } from './login.js';
@@ -41,6 +42,8 @@ const HOST_KEY_ALGORITHMS: ServerHostKeyAlgorithm[] = [
   'rsa-sha2-512',
   'rsa-sha2-256',
 ];
+/** ssh2 copies each write at once, so more in flight only makes garbage and holds up reads. */
+const MAX_WRITING_BYTES = 1024 * 1024;
 const { OPEN_MODE, STATUS_CODE } = ssh2.utils.sftp;
 const CODES = new Map<unknown, ErrorCode>([
   [STATUS_CODE.NO_SUCH_FILE, 'ENOENT'],
@@ -58,6 +61,8 @@ export class SftpConnection implements Link<Request, void> {
   private readonly socket: Socket;
   private readonly pending = new Set<(error: Error) => void>();
   private readonly watchdog: NodeJS.Timeout;
+  private readonly waitingWriters = new Queue<() => void>();
+  private writingBytes = 0;
   private loss: ConnectionLost | undefined;
   private sftp!: SFTPWrapper;
   private handle!: Buffer;
@@ -96,10 +101,9 @@ export class SftpConnection implements Link<Request, void> {
   send({ operation, offset, buffer }: Request): Promise<void> {
     if (operation === Operation.read) return this.read(offset, buffer!);
     if (operation === Operation.flush) return this.flush();
+    if (operation === Operation.write) return this.write(offset, buffer!);
     return this.call((done) => {
-      const { sftp, handle } = this;
-      if (operation === Operation.write) sftp.write(handle, buffer!.bytes(), 0, buffer!.length, offset, done);
-      else sftp.fsetstat(handle, { size: offset }, done);
+      this.sftp.fsetstat(this.handle, { size: offset }, done);
     });
   }
 
@@ -132,6 +136,23 @@ export class SftpConnection implements Link<Request, void> {
     this.handle = await this.call((done) => {
       this.sftp.open(path, flags, { mode: 0o644 }, done);
     });
+  }
+
+  private async write(offset: number, buffer: IoBuffer): Promise<void> {
+    while (this.writingBytes >= MAX_WRITING_BYTES)
+      await new Promise<void>((resolve) => {
+        this.waitingWriters.push(resolve);
+      });
+    this.writingBytes += buffer.length;
+    if (this.writingBytes < MAX_WRITING_BYTES) this.waitingWriters.shift()?.();
+    try {
+      await this.call((done) => {
+        this.sftp.write(this.handle, buffer.bytes(), 0, buffer.length, offset, done);
+      });
+    } finally {
+      this.writingBytes -= buffer.length;
+      this.waitingWriters.shift()?.();
+    }
   }
 
   private async flush(): Promise<void> {
