@@ -15,6 +15,7 @@ const KEYS = new Map([
   ['blkdebug', words('take-child-perms unshare-child-perms')],
   ['http', words('proxy-username proxy-password-secret')],
   ['https', words('proxy-username proxy-password-secret')],
+  ['rbd', words('encrypt')],
   ['nbd', words('x-dirty-bitmap')],
   ['unix', words('abstract tight')],
   ['inet', words('numeric to keep-alive mptcp')],
@@ -32,8 +33,8 @@ const KEYS = new Map([
 
 const DRIVERS = words(`
   blklogwrites blkreplay blkverify ftp ftps
-  gluster host_cdrom io_uring iscsi nfs null-aio nvme nvme-io_uring preallocate
-  qcow2 quorum rbd replication virtio-blk-vfio-pci
+  host_cdrom io_uring nfs null-aio nvme nvme-io_uring preallocate
+  qcow2 quorum replication virtio-blk-vfio-pci
   virtio-blk-vhost-user virtio-blk-vhost-vdpa`);
 
 const OBJECT_TYPES = words(`
@@ -44,6 +45,7 @@ const VALUES = new Map([
   ['driver', DRIVERS],
   ['format', DRIVERS],
   ['type', words('vsock')],
+  ['transport', ['iser']],
   ['backend', words('memory mux parallel pipe pty serial udp')],
   ['mode', ['readline']],
   ['qom-type', OBJECT_TYPES],

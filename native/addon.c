@@ -4,6 +4,7 @@ NAPI_MODULE_INIT() {
   export_cipher(env, exports);
   export_codec(env, exports);
   export_descriptor(env, exports);
+  export_link(env, exports);
   export_memory(env, exports);
   export_pool(env, exports);
   export_ring(env, exports);

@@ -1,4 +1,4 @@
-// Shared by the addon's files. Any number of workers may load it: only mapping.c has global state, under a lock.
+// Shared by the addon's files. Any number of workers may load it: only mapping.c and link*.c have global state, under locks.
 // Its only caller is index.ts: arguments are trusted, and failures come back as a negative errno.
 #pragma once
 #define _GNU_SOURCE
@@ -52,6 +52,7 @@ static inline void export_function(napi_env env, napi_value exports, const char 
 void export_cipher(napi_env env, napi_value exports);
 void export_codec(napi_env env, napi_value exports);
 void export_descriptor(napi_env env, napi_value exports);
+void export_link(napi_env env, napi_value exports);
 void export_memory(napi_env env, napi_value exports);
 void export_pool(napi_env env, napi_value exports);
 void export_ring(napi_env env, napi_value exports);

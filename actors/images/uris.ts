@@ -1,4 +1,5 @@
 // The registry of URI schemes. A driver that is listed here works wherever an image is named.
+import { glusterScheme, iscsiScheme, rbdScheme } from '../../config/cluster-uri.js';
 import { EngineError } from '../../config/errors.js';
 import { httpScheme, httpsScheme } from '../../config/http-uri.js';
 import type { BlockdevOptions, DriverName, OptionsOf } from '../../config/schemas/blockdev.js';
@@ -8,9 +9,12 @@ import type { Node, Nodes, Placement } from '../nodes.js';
 import { nbdScheme } from './nbd-uri.js';
 
 const SCHEMES: { [Name in DriverName]?: UriScheme<OptionsOf<Name>> } = {
+  gluster: glusterScheme,
   http: httpScheme,
   https: httpsScheme,
+  iscsi: iscsiScheme,
   nbd: nbdScheme,
+  rbd: rbdScheme,
   ssh: sshScheme,
 };
 

@@ -14,6 +14,7 @@ import { linkTo } from './chain.js';
 import { checkIdUnused, Job } from './job.js';
 import { attachForCreation, attachParent, createIn, provideFile } from './target.js';
 
+type RemoteOptions = Extract<BlockdevCreateOptions, { location: object }>;
 type VmdkOptions = Extract<BlockdevCreateOptions, { driver: 'vmdk' }>;
 
 /** The formats' names for QMP's options, where they are not just those in camel case. */
@@ -93,6 +94,7 @@ export class CreateJob extends Job {
 
   private async setUp(options: BlockdevCreateOptions): Promise<void> {
     const { nodes, objects } = this.supervisor;
+    if ('location' in options) return this.setUpRemote(options);
     const fields = fieldsOf(options);
     if (typeof fields.keySecret === 'string') fields.passphrase = readSecret(objects, fields.keySecret);
     if (options.driver === 'file') await provideFile(nodes, options.filename);
@@ -107,6 +109,16 @@ export class CreateJob extends Job {
     }
     if (options.driver === 'vmdk') fields.fileName = await this.attachVmdkParts(options, file);
     this.create = () => createIn(this.attachments, format, fields as unknown as CreateOptions[FormatName]);
+  }
+
+  /** As in QEMU, a Gluster file is replaced, and a Ceph image must be new. */
+  private async setUpRemote(options: RemoteOptions): Promise<void> {
+    const { driver, location, size } = options;
+    const objectBytes = driver === 'rbd' ? options['cluster-size'] : undefined;
+    const preallocation = driver === 'gluster' ? options.preallocation : undefined;
+    const objects = { create: true, mustBeNew: true, objectBytes };
+    await this.attach('file', { driver, ...location } as BlockdevOptions, objects);
+    this.create = () => createIn(this.attachments, 'raw', { size, preallocation });
   }
 
   /** Returns the name that the image's extents are named after. */
@@ -136,9 +148,9 @@ export class CreateJob extends Job {
     return fileName;
   }
 
-  private async attach(role: string, given: string | BlockdevOptions): Promise<Node> {
+  private async attach(role: string, given: string | BlockdevOptions, objects?: Record<string, unknown>): Promise<Node> {
     const { nodes } = this.supervisor;
-    const node = typeof given === 'string' ? nodes.get(given) : await nodes.add(given, { standalone: false });
+    const node = typeof given === 'string' ? nodes.get(given) : await nodes.add(given, { standalone: false, objects });
     if (typeof given !== 'string') this.opened.push(node);
     const thread = (this.attachments.get('file')?.node ?? node).home;
     this.attachments.set(role, await attachForCreation(this.label, node, thread));

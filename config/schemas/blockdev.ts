@@ -2,6 +2,7 @@ import * as z from 'zod';
 import { blkdebugShape } from './blkdebug.js';
 import { nbdDriverFields } from './nbd.js';
 import { secretReference } from './object.js';
+import { glusterDriverFields, iscsiDriverFields, rbdDriverFields } from './cluster.js';
 import { httpDriverFields, httpsDriverFields, sshDriverFields } from './remote.js';
 import { byteSize, filePath, identifier, nodeReference } from './values.js';
 
@@ -58,6 +59,9 @@ export const httpOptions = z.strictObject({ driver: z.literal('http'), ...common
 
 export const httpsOptions = z.strictObject({ driver: z.literal('https'), ...common, ...httpsDriverFields });
 
+export const iscsiOptions = z.strictObject({ driver: z.literal('iscsi'), ...common, ...iscsiDriverFields });
+export const glusterOptions = z.strictObject({ driver: z.literal('gluster'), ...common, ...glusterDriverFields });
+export const rbdOptions = z.strictObject({ driver: z.literal('rbd'), ...common, ...rbdDriverFields });
 export const sshOptions = z.strictObject({ driver: z.literal('ssh'), ...common, ...sshDriverFields });
 
 export const nullOptions = z.strictObject({
@@ -352,6 +356,9 @@ const drivers = [
   httpOptions,
   httpsOptions,
   sshOptions,
+  iscsiOptions,
+  glusterOptions,
+  rbdOptions,
   nullOptions,
   qcow2Options,
   rawOptions,

@@ -1,6 +1,7 @@
 // The options of blockdev-create. The formats check the values.
 import * as z from 'zod';
 import { blockdevOptions } from './blockdev.js';
+import { glusterDriverFields, rbdDriverFields } from './cluster.js';
 import { byteSize, filePath } from './values.js';
 
 const node = z.union([z.string(), blockdevOptions]);
@@ -30,6 +31,20 @@ export const createOptions = z.discriminatedUnion('driver', [
     filename: filePath,
     size: byteSize,
     preallocation: plainPreallocation,
+  }),
+  z.strictObject({
+    driver: z.literal('gluster'),
+    location: z.strictObject(glusterDriverFields),
+    size: byteSize,
+    preallocation: plainPreallocation,
+  }),
+  z.strictObject({
+    driver: z.literal('rbd'),
+    location: z.strictObject(rbdDriverFields),
+    size: byteSize,
+    'cluster-size': byteSize
+      .refine((value) => value >= 4096 && value <= 2 ** 25 && (value & (value - 1)) === 0, 'must be a power of two from 4K to 32M')
+      .optional(),
   }),
   z.strictObject({ driver: z.literal('raw'), ...image, preallocation: plainPreallocation }),
   z.strictObject({ driver: z.literal('luks'), ...image, ...luks, preallocation: plainPreallocation }),
