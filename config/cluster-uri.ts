@@ -2,7 +2,14 @@
 import { posix } from 'node:path';
 import { EngineError } from './errors.js';
 import type { OptionsOf } from './schemas/blockdev.js';
-import { decodeUriPart, encodePath, formatAuthority, type ParsedUri, parseUrl, type UriScheme } from './uri.js';
+import {
+  decodeUriPart,
+  encodePath,
+  formatAuthority,
+  type ParsedUri,
+  parseUrl,
+  type UriScheme,
+} from './uri.js';
 
 const ISCSI_FORM = 'iscsi://[USER%PASSWORD@]HOST[:PORT]/TARGET/LUN';
 const GLUSTER_FORM = 'gluster://HOST[:PORT]/VOLUME/PATH or gluster+unix:///VOLUME/PATH?socket=SOCKET';
@@ -24,13 +31,22 @@ export const iscsiScheme: UriScheme<OptionsOf<'iscsi'>> = {
   parse(uri) {
     // The percent sign after the user keeps this from being a URL.
     const [, login, portal, target = '', lun, query] =
-      /^iscsi:\/\/(?:([^/?\s"]*)@)?([^/@?]+)\/([^/?@]+)\/(\d{1,4})(?:\?header_digest=(\w+))?$/i.exec(uri) ?? [];
+      /^iscsi:\/\/(?:([^/?\s"]*)@)?([^/@?]+)\/([^/?@]+)\/(\d{1,4})(?:\?header_digest=(\w+))?$/i.exec(uri) ??
+      [];
     const digest = DIGESTS.find((each) => each === query);
     if (portal === undefined || digest !== query) throw malformed(`${ISCSI_FORM}[?header_digest=crc32c]`);
     const [, user = process.env.LIBISCSI_CHAP_USERNAME, password = process.env.LIBISCSI_CHAP_PASSWORD] =
       /^([^%:]+)(?:[%:](.*))?$/.exec(login ?? '') ?? [];
     return {
-      options: { driver: 'iscsi', transport: 'tcp', portal, target: decodeUriPart(target), lun: Number(lun), user, 'header-digest': digest },
+      options: {
+        driver: 'iscsi',
+        transport: 'tcp',
+        portal,
+        target: decodeUriPart(target),
+        lun: Number(lun),
+        user,
+        'header-digest': digest,
+      },
       loadObjects: withSecret('password-secret', user && password ? Buffer.from(password) : undefined),
     };
   },
@@ -47,7 +63,12 @@ export const glusterScheme: UriScheme<OptionsOf<'gluster'>> = {
     const socket = /^\?socket=([^&]+)$/.exec(url.search)?.[1];
     const isUnix = url.protocol === 'gluster+unix:';
     const hasPlace = isUnix ? socket !== undefined && url.host === '' : url.search === '' && url.host !== '';
-    if (volume === undefined || path === undefined || !hasPlace || url.hash + url.username + url.password !== '')
+    if (
+      volume === undefined ||
+      path === undefined ||
+      !hasPlace ||
+      url.hash + url.username + url.password !== ''
+    )
       throw malformed(GLUSTER_FORM);
     const server = isUnix
       ? { type: 'unix' as const, path: decodeUriPart(socket!) }
@@ -85,7 +106,9 @@ function parseRbdParameters(pairs: string[]): Record<string, string | undefined>
   const entries = pairs.map((pair): [string, string] => {
     const [name = '', ...value] = unescapeRbd(pair).split('=');
     if (RBD_PARAMETERS.includes(name) && value.length > 0) return [name, value.join('=')];
-    throw malformed(`${RBD_FORM}, with the names ${RBD_PARAMETERS.join(', ')}. Others belong in the conf file`);
+    throw malformed(
+      `${RBD_FORM}, with the names ${RBD_PARAMETERS.join(', ')}. Others belong in the conf file`,
+    );
   });
   return Object.fromEntries(entries);
 }
@@ -101,10 +124,19 @@ export const rbdScheme: UriScheme<OptionsOf<'rbd'>> = {
     if (!pool || !image || rest.length > 2 || snapshot === '' || extra.length > 0) throw malformed(RBD_FORM);
     const { id, conf, key, mon_host: monitors, ...others } = parseRbdParameters(pairs);
     const methods = (others.auth_client_required ?? others.auth_supported)?.split(/[;, ]+/);
-    if (methods?.some((method) => method !== 'cephx' && method !== 'none')) throw malformed('auth_supported=cephx or none');
+    if (methods?.some((method) => method !== 'cephx' && method !== 'none'))
+      throw malformed('auth_supported=cephx or none');
     return {
       options: {
-        ...{ driver: 'rbd', pool, namespace, image, snapshot: snapshot && unescapeRbd(snapshot), user: id, conf },
+        ...{
+          driver: 'rbd',
+          pool,
+          namespace,
+          image,
+          snapshot: snapshot && unescapeRbd(snapshot),
+          user: id,
+          conf,
+        },
         server: monitors?.split(/[;, ]+/).map(parseMonitor),
         'auth-client-required': methods as ('cephx' | 'none')[] | undefined,
       },

@@ -99,7 +99,7 @@ static void close_file(Link *link) {
   if (link->image != NULL) api.glfs_close(link->image);
 }
 
-// This takes a second or more.
+// This takes about ten seconds.
 static void leave_volume(Link *link) {
   if (link->connection != NULL) api.glfs_fini(link->connection);
 }

@@ -6,12 +6,12 @@
 #include <string.h>
 #include <sys/eventfd.h>
 
-enum { SMALLEST_CLASS = 12, MAX_SPARE_BYTES = 32 << 20, PREDECESSOR_POLL_MS = 20 };
+enum { SMALLEST_CLASS = 12, MAX_SPARE_BYTES = 32 << 20, PREDECESSOR_POLL_MS = 20, MAX_DISPOSING = 8 };
 
 // Keep in step with Library in link.ts.
 static const Backend *const backends[] = {&iscsi_backend, &gluster_backend, &rbd_backend};
 
-// The links of all workers that may have requests at a server, newest first.
+// The links of all workers whose threads still run, newest first.
 static pthread_mutex_t links_mutex = PTHREAD_MUTEX_INITIALIZER;
 static Link *links;
 
@@ -109,11 +109,15 @@ static bool load(Link *link) {
 }
 
 // A write that was given up on may still land. Until it has, no newer link to the image may start.
+// Closed links count only in numbers, so that retries cannot pile up instances of a library.
 static bool has_predecessor(Link *link) {
   bool found = false;
+  int disposing = 0;
   pthread_mutex_lock(&links_mutex);
-  for (Link *older = link->next; older != NULL && !found; older = older->next)
-    found = link_is_ending(older) && strcmp(link_setting(older, "label"), link_setting(link, "label")) == 0;
+  for (Link *older = link->next; older != NULL && !found; older = older->next) {
+    if (strcmp(link_setting(older, "label"), link_setting(link, "label")) != 0) continue;
+    found = __atomic_load_n(&older->is_closed, __ATOMIC_SEQ_CST) ? ++disposing >= MAX_DISPOSING : link_is_ending(older);
+  }
   pthread_mutex_unlock(&links_mutex);
   return found;
 }
@@ -174,9 +178,10 @@ static void *run(void *argument) {
     if (closing == NULL) drain(link);
     link->backend->close(link);
   }
-  unlist(link);
+  __atomic_store_n(&link->is_closed, true, __ATOMIC_SEQ_CST);
   if (closing != NULL) link_finish(closing, 0);
   if (is_loaded && link->backend->dispose != NULL) link->backend->dispose(link);
+  unlist(link);
   release(link);
   return NULL;
 }

@@ -56,7 +56,7 @@ struct Link {
   size_t settings_bytes;
   void *connection, *container, *image;
   int lun;
-  bool is_broken;
+  bool is_broken, is_closed;
   char message[MESSAGE_BYTES];
   int wake_fd;
 

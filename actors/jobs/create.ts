@@ -148,9 +148,14 @@ export class CreateJob extends Job {
     return fileName;
   }
 
-  private async attach(role: string, given: string | BlockdevOptions, objects?: Record<string, unknown>): Promise<Node> {
+  private async attach(
+    role: string,
+    given: string | BlockdevOptions,
+    objects?: Record<string, unknown>,
+  ): Promise<Node> {
     const { nodes } = this.supervisor;
-    const node = typeof given === 'string' ? nodes.get(given) : await nodes.add(given, { standalone: false, objects });
+    const node =
+      typeof given === 'string' ? nodes.get(given) : await nodes.add(given, { standalone: false, objects });
     if (typeof given !== 'string') this.opened.push(node);
     const thread = (this.attachments.get('file')?.node ?? node).home;
     this.attachments.set(role, await attachForCreation(this.label, node, thread));

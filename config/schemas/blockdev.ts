@@ -60,7 +60,11 @@ export const httpOptions = z.strictObject({ driver: z.literal('http'), ...common
 export const httpsOptions = z.strictObject({ driver: z.literal('https'), ...common, ...httpsDriverFields });
 
 export const iscsiOptions = z.strictObject({ driver: z.literal('iscsi'), ...common, ...iscsiDriverFields });
-export const glusterOptions = z.strictObject({ driver: z.literal('gluster'), ...common, ...glusterDriverFields });
+export const glusterOptions = z.strictObject({
+  driver: z.literal('gluster'),
+  ...common,
+  ...glusterDriverFields,
+});
 export const rbdOptions = z.strictObject({ driver: z.literal('rbd'), ...common, ...rbdDriverFields });
 export const sshOptions = z.strictObject({ driver: z.literal('ssh'), ...common, ...sshDriverFields });
 

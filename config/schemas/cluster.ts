@@ -12,7 +12,9 @@ function patience(delaySeconds: number) {
     timeout: seconds.min(1).optional().describe('Seconds that a request may take (default: 30)'),
     'reconnect-delay': seconds
       .optional()
-      .describe(`Seconds for which requests wait for a lost server before they fail (default: ${delaySeconds})`),
+      .describe(
+        `Seconds for which requests wait for a lost server before they fail (default: ${delaySeconds})`,
+      ),
   };
 }
 
@@ -23,7 +25,10 @@ export const iscsiDriverFields = {
   lun: z.int().min(0).max(16_383).optional().describe('The logical unit (default: 0)'),
   user: name.max(255).optional().describe('The CHAP user'),
   'password-secret': secretReference.optional().describe('The secret that holds the CHAP password'),
-  'initiator-name': name.max(223).optional().describe('The name to log in under (default: iqn.2008-11.org.linux-kvm:HOSTNAME)'),
+  'initiator-name': name
+    .max(223)
+    .optional()
+    .describe('The name to log in under (default: iqn.2008-11.org.linux-kvm:HOSTNAME)'),
   'header-digest': z
     .enum(['crc32c', 'none', 'crc32c-none', 'none-crc32c'])
     .optional()
@@ -37,7 +42,11 @@ export const glusterDriverFields = {
   server: z
     .array(
       z.discriminatedUnion('type', [
-        z.strictObject({ type: z.literal('inet'), host, port: z.string().regex(/^\d{1,5}$/, 'must be a port number') }),
+        z.strictObject({
+          type: z.literal('inet'),
+          host,
+          port: z.string().regex(/^\d{1,5}$/, 'must be a port number'),
+        }),
         z.strictObject({ type: z.literal('unix'), path: filePath }),
       ]),
     )
@@ -60,8 +69,13 @@ export const rbdDriverFields = {
   snapshot: name.optional().describe('A snapshot of the image, to read'),
   conf: filePath.optional().describe("Ceph's configuration file (default: Ceph's own search)"),
   user: name.optional().describe('The Ceph user, without "client." (default: admin)'),
-  'auth-client-required': z.array(z.enum(['cephx', 'none'])).optional().describe('The ways of logging in that are acceptable'),
-  'key-secret': secretReference.optional().describe('The secret that holds the cephx key, with format=base64'),
+  'auth-client-required': z
+    .array(z.enum(['cephx', 'none']))
+    .optional()
+    .describe('The ways of logging in that are acceptable'),
+  'key-secret': secretReference
+    .optional()
+    .describe('The secret that holds the cephx key, with format=base64'),
   server: z
     .array(z.strictObject({ host, port: z.string().regex(/^\d{0,5}$/, 'must be a port number') }))
     .optional()

@@ -43,7 +43,10 @@ export const createOptions = z.discriminatedUnion('driver', [
     location: z.strictObject(rbdDriverFields),
     size: byteSize,
     'cluster-size': byteSize
-      .refine((value) => value >= 4096 && value <= 2 ** 25 && (value & (value - 1)) === 0, 'must be a power of two from 4K to 32M')
+      .refine(
+        (value) => value >= 4096 && value <= 2 ** 25 && (value & (value - 1)) === 0,
+        'must be a power of two from 4K to 32M',
+      )
       .optional(),
   }),
   z.strictObject({ driver: z.literal('raw'), ...image, preallocation: plainPreallocation }),

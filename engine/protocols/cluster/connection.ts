@@ -45,8 +45,17 @@ export class Connection implements Link<Request, void> {
   ) {}
 
   static async open(link: LibraryLink): Promise<Connection> {
-    const limits = { transferBytes: MAX_TRANSFER_BYTES, discardBytes: MAX_RANGE_BYTES, zeroBytes: MAX_RANGE_BYTES };
-    return new Connection(link, { sizeBytes: await link.open(), blockBytes: 1, isWriteProtected: false, ...limits });
+    const limits = {
+      transferBytes: MAX_TRANSFER_BYTES,
+      discardBytes: MAX_RANGE_BYTES,
+      zeroBytes: MAX_RANGE_BYTES,
+    };
+    return new Connection(link, {
+      sizeBytes: await link.open(),
+      blockBytes: 1,
+      isWriteProtected: false,
+      ...limits,
+    });
   }
 
   get isLost(): boolean {

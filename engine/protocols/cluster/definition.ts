@@ -35,7 +35,9 @@ export interface Storage<Options> {
 /** Tells this node from all others that a server sees. It stays the same when its IOThread is replaced. */
 async function identityOf(nodeName: string): Promise<number> {
   const boot = await readFile('/proc/sys/kernel/random/boot_id').catch(() => randomBytes(16));
-  const hash = createHash('sha256').update(boot).update(`${process.pid} ${performance.timeOrigin} ${nodeName}`);
+  const hash = createHash('sha256')
+    .update(boot)
+    .update(`${process.pid} ${performance.timeOrigin} ${nodeName}`);
   return hash.digest().readUIntBE(0, IDENTITY_BYTES);
 }
 
@@ -49,13 +51,22 @@ async function open<Options extends Patience>(
   label: string,
 ): Promise<{ driver: ClusterDriver; shared: SharedCluster }> {
   const { thread, options, settings, objects } = context;
-  const common: LinkSettings = [['label', label], ['identity', await identityOf(context.name)], ...storage.settings(context)];
+  const common: LinkSettings = [
+    ['label', label],
+    ['identity', await identityOf(context.name)],
+    ...storage.settings(context),
+  ];
   let whyReadOnly = storage.whyReadOnly?.(options);
   let readOnly = settings.readOnly || whyReadOnly !== undefined;
 
   async function connect(creates = false): Promise<Connection> {
     const all: LinkSettings = [...common, ['write', Number(!readOnly)], ['create', Number(creates)]];
-    const link = new LibraryLink(thread.aio.loop, storage.library, all, options.timeout ?? DEFAULT_TIMEOUT_SECONDS);
+    const link = new LibraryLink(
+      thread.aio.loop,
+      storage.library,
+      all,
+      options.timeout ?? DEFAULT_TIMEOUT_SECONDS,
+    );
     try {
       return await (storage.connect?.(link) ?? Connection.open(link));
     } catch (error) {
@@ -91,7 +102,9 @@ async function open<Options extends Patience>(
   return { driver, shared };
 }
 
-export function defineStorage<Options extends Patience>(storage: Storage<Options>): DriverDefinition<Options, SharedCluster> {
+export function defineStorage<Options extends Patience>(
+  storage: Storage<Options>,
+): DriverDefinition<Options, SharedCluster> {
   return {
     objectRoles: storage.objectRoles ?? {},
     async open(context) {

@@ -44,7 +44,8 @@ export class ClusterDriver implements Driver {
     ({ size: this.size, readOnly: this.readOnly } = shared);
     this.leastBytes = shared.facts.sizeBytes;
     this.limits = { alignmentBytes: shared.facts.blockBytes, memoryAlignmentBytes: 1 };
-    if (shared.isResizable) this.truncate = async (size) => void (await this.call(Operation.truncate, [size]));
+    if (shared.isResizable)
+      this.truncate = async (size) => void (await this.call(Operation.truncate, [size]));
   }
 
   async read(offset: number, buffer: IoBuffer): Promise<void> {
@@ -68,7 +69,11 @@ export class ClusterDriver implements Driver {
     if (!this.readOnly) await this.call(Operation.flush, []);
   }
 
-  async serveHomeCall(operation: number, [offset = 0, length = 0, unmaps]: Values, buffer: IoBuffer | undefined): Promise<Values> {
+  async serveHomeCall(
+    operation: number,
+    [offset = 0, length = 0, unmaps]: Values,
+    buffer: IoBuffer | undefined,
+  ): Promise<Values> {
     try {
       await this.perform({ operation, offset, length, buffer, mayUnmap: unmaps === 1 });
       return DONE;
@@ -95,7 +100,8 @@ export class ClusterDriver implements Driver {
     if (operation === Operation.flush) return writesAreDurable ? session.send(FLUSH) : session.flush();
     if (operation === Operation.truncate) return this.resize(request);
     let partBytes = facts.transferBytes;
-    if (request.buffer === undefined) partBytes = operation === Operation.zero ? facts.zeroBytes : facts.discardBytes;
+    if (request.buffer === undefined)
+      partBytes = operation === Operation.zero ? facts.zeroBytes : facts.discardBytes;
     if (length > partBytes) return this.performInParts(request, partBytes);
     return operation === Operation.read ? session.send(request) : session.change(request);
   }

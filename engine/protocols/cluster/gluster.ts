@@ -17,9 +17,16 @@ export const gluster = defineStorage<OptionsOf<'gluster'>>({
     ['path', options.path],
     ['logfile', options.logfile === '-' ? '/dev/stderr' : (options.logfile ?? '/dev/null')],
     ['debug', options.debug ?? LOG_ERRORS],
-    ...options.server.flatMap(
-      (each): LinkSettings =>
-        each.type === 'unix' ? [['port', 0], ['unix', each.path]] : [['port', each.port], ['tcp', each.host]],
+    ...options.server.flatMap((each): LinkSettings =>
+      each.type === 'unix'
+        ? [
+            ['port', 0],
+            ['unix', each.path],
+          ]
+        : [
+            ['port', each.port],
+            ['tcp', each.host],
+          ],
     ),
   ],
 });

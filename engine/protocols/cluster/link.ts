@@ -25,8 +25,12 @@ interface Pending {
 }
 
 function encode(settings: LinkSettings): Buffer {
-  const words = settings.filter(([, value]) => value !== undefined).flat().map(String);
-  if (words.some((word) => word.includes('\0'))) throw new EngineError('EINVAL', 'an option or a secret holds a NUL character');
+  const words = settings
+    .filter(([, value]) => value !== undefined)
+    .flat()
+    .map(String);
+  if (words.some((word) => word.includes('\0')))
+    throw new EngineError('EINVAL', 'an option or a secret holds a NUL character');
   return Buffer.from(`${words.join('\0')}\0\0`);
 }
 
@@ -49,7 +53,12 @@ export class LibraryLink implements Source {
     settings: LinkSettings,
     private readonly timeoutSeconds: number,
   ) {
-    const outcome = links.linkCreate(Library[library], encode(settings), loop.doorbell.eventFd, this.finishedFlag);
+    const outcome = links.linkCreate(
+      Library[library],
+      encode(settings),
+      loop.doorbell.eventFd,
+      this.finishedFlag,
+    );
     this.handle = check(outcome, 'Cannot start a thread');
     this.timer = setInterval(() => this.checkTime(), TICK_MS).unref();
     loop.add(this);
@@ -66,22 +75,39 @@ export class LibraryLink implements Source {
     const message = printableText(links.linkMessage(this.handle)).trim();
     await this.close();
     if (outcome !== LIBRARY_MISSING) throw EngineError.fromErrno(outcome, message);
-    throw new EngineError('ENOENT', `its library did not load (${message}). Install it (Debian: ${PACKAGES[this.library]}).`);
+    throw new EngineError(
+      'ENOENT',
+      `its library did not load (${message}). Install it (Debian: ${PACKAGES[this.library]}).`,
+    );
   }
 
   /** Rejects only with `ConnectionLost`. Once it has settled, nothing touches `buffer`. */
-  call(operation: number, offset = 0, length = 0, buffer?: IoBuffer, command: Uint8Array = NO_COMMAND): Promise<Outcome> {
+  call(
+    operation: number,
+    offset = 0,
+    length = 0,
+    buffer?: IoBuffer,
+    command: Uint8Array = NO_COMMAND,
+  ): Promise<Outcome> {
     return new Promise((resolve, reject) => {
       if (this.loss !== undefined) return reject(this.loss);
       const token = this.nextToken++;
       const bytes = buffer?.length ?? length;
-      const outcome = links.linkSubmit(this.handle, token, operation, offset, bytes, buffer?.address ?? 0, command);
+      const outcome = links.linkSubmit(
+        this.handle,
+        token,
+        operation,
+        offset,
+        bytes,
+        buffer?.address ?? 0,
+        command,
+      );
       if (outcome < 0) return resolve(outcome);
       this.pending.set(token, { resolve, reject, tick: this.tick, buffer });
       if (this.willWake) return;
       // One wake-up serves every request of this turn.
       this.willWake = true;
-      void Promise.resolve().then(this.wake);
+      this.loop.defer(this.wake);
     });
   }
 
@@ -115,8 +141,8 @@ export class LibraryLink implements Source {
     this.loss = loss;
     clearInterval(this.timer);
     links.linkLetGo(this.handle);
-    // Not while the loop walks its sources.
-    queueMicrotask(() => this.loop.remove(this));
+
+    this.loop.remove(this);
     for (const request of this.pending.values()) request.reject(loss);
     this.pending.clear();
   }

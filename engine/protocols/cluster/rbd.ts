@@ -27,7 +27,8 @@ export const rbd = defineStorage<Options>({
   whyReadOnly: ({ snapshot }) => (snapshot === undefined ? undefined : 'it is a snapshot'),
   label(options) {
     const { pool, namespace, image, snapshot, conf } = options;
-    const name = [pool, namespace, image].filter(Boolean).join('/') + (snapshot === undefined ? '' : `@${snapshot}`);
+    const name =
+      [pool, namespace, image].filter(Boolean).join('/') + (snapshot === undefined ? '' : `@${snapshot}`);
     const cluster = monitorsOf(options) ?? conf;
     return `the Ceph image ${name}${cluster === undefined ? '' : ` (${cluster})`}`;
   },

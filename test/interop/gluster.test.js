@@ -1,0 +1,23 @@
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import test from 'ava';
+import { startGluster } from '../../dist/benchmarks/system/cluster-servers.js';
+import { openDisk, testClusterDriver } from '../helpers/cluster.js';
+import { run } from '../helpers/process.js';
+
+/** qemu-img would wait ten seconds in glfs_fini, after its work is done. */
+async function start(folder) {
+  const [source, library] = [join(folder, 'fini.c'), join(folder, 'fini.so')];
+  writeFileSync(source, 'int glfs_fini(void *volume) { return 0; }');
+  await run('cc', ['-shared', '-o', library, source]);
+  return { ...(await startGluster(folder)), qemuEnvironment: { LD_PRELOAD: library } };
+}
+
+const server = testClusterDriver('gluster', start);
+
+test.serial('gluster: a missing file is named', async (t) => {
+  const { options } = await server.put('present', 'data');
+  await t.throwsAsync(openDisk(t, { ...options, path: 'absent' }), {
+    message: /absent in the Gluster volume.*no such file/,
+  });
+});
