@@ -1,5 +1,6 @@
 import type { Suite } from '../model.js';
 import { bitmapSuite } from './bitmaps.js';
+import { clusterSuites } from './cluster.js';
 import { convertSuite } from './convert.js';
 import { formatsSuite } from './formats.js';
 import { jobsSuite } from './jobs.js';
@@ -21,4 +22,5 @@ export const suites: Suite[] = [
   bitmapSuite,
   ...nbdSuites,
   ...webSuites,
+  ...clusterSuites,
 ];

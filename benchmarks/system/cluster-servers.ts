@@ -14,13 +14,14 @@ export interface ClusterServer {
   /** Stores a copy of a local file. An iSCSI target serves the file itself. */
   put(name: string, path: string): Promise<{ options: Record<string, unknown>; uri: string }>;
   restart(): Promise<void>;
-  freeze(): void;
+  freeze(): Promise<void>;
   thaw(): void;
   stop(): Promise<void>;
 }
 
 interface Daemon {
-  signal(name: NodeJS.Signals): void;
+  /** Returns the processes that it went to. */
+  signal(name: NodeJS.Signals): number[];
   stop(name?: NodeJS.Signals): Promise<void>;
 }
 
@@ -49,23 +50,33 @@ function startDaemon(folder: string, command: string[], env = process.env): Daem
   const log = openSync(join(folder, 'output.log'), 'a');
   const child = spawn('setpriv', ['--pdeathsig', 'KILL', ...command], { env, stdio: ['ignore', log, log] });
   const ended = once(child, 'exit');
-  function signal(name: NodeJS.Signals): void {
-    if (child.exitCode !== null || child.signalCode !== null) return;
-    for (const pid of familyOf(child.pid!).reverse()) {
+  function signal(name: NodeJS.Signals): number[] {
+    if (child.exitCode !== null || child.signalCode !== null) return [];
+    const family = familyOf(child.pid!).reverse();
+    for (const pid of family) {
       try {
         process.kill(pid, name);
       } catch {
         // It has just ended.
       }
     }
+    return family;
   }
   return { signal, stop: async (name = 'SIGKILL') => void (signal(name), await ended) };
 }
 
+/** On a busy machine, threads go on serving for a while after the signal. */
+function awaitStopped(pids: number[]): Promise<void> {
+  return patiently(async () => {
+    const states = await run([...words('ps -L -o state= -p'), pids.join()]);
+    if (/[^TZ\s]/.test(states)) throw new Error('The server has not stopped');
+  });
+}
+
 function controls(current: () => Daemon): Pick<ClusterServer, 'freeze' | 'thaw' | 'stop'> {
   return {
-    freeze: () => current().signal('SIGSTOP'),
-    thaw: () => current().signal('SIGCONT'),
+    freeze: () => awaitStopped(current().signal('SIGSTOP')),
+    thaw: () => void current().signal('SIGCONT'),
     stop: () => current().stop(),
   };
 }

@@ -16,6 +16,8 @@ export const PEER_PACKAGES = {
   'glusterfs-server': '/usr/sbin/glusterd',
   'ceph-mon': 'ceph-mon',
   'ceph-osd': 'ceph-osd',
+  'ceph-common': 'rbd',
+  procps: 'ps',
   fuse3: 'fusermount3',
   fio: 'fio',
   'nbd-client': '/usr/sbin/nbd-client',

@@ -56,7 +56,7 @@ export function testClusterDriver(name, startServer, { growable = true, losesWri
       const { disk } = await openDisk(t, { ...options, timeout: 3, 'reconnect-delay': 0 });
       await disk.write(0, Buffer.alloc(4096, 1));
       await disk.flush();
-      server.freeze();
+      await server.freeze();
       await t
         .throwsAsync(disk.write(0, Buffer.alloc(4096, 2)), { code: 'ETIMEDOUT' })
         .finally(() => server.thaw());
