@@ -47,9 +47,11 @@ for (const driver of ['http', 'https']) {
       put(name, bytes) {
         shared.files.file(name, bytes);
         const url = `${shared.origins[driver]}/${name}`;
-        if (driver === 'http') return { options: { driver, url }, uri: url };
-        const qemuUri = `json:${JSON.stringify({ file: { driver, url, sslverify: false } })}`;
-        return { options: { driver, url, 'tls-creds': 'tls' }, uri: url, qemuUri };
+        const isSecure = driver === 'https';
+        // QEMU 7.2's client can hang with several requests in flight, so it gets the file in one.
+        const file = { driver, url, readahead: 16 * MIB, ...(isSecure && { sslverify: false }) };
+        const options = { driver, url, ...(isSecure && { 'tls-creds': 'tls' }) };
+        return { options, uri: url, qemuUri: `json:${JSON.stringify({ file })}` };
       },
     }),
   });
