@@ -5,15 +5,19 @@ import { stripVTControlCharacters } from 'node:util';
 import { runStaticChecks } from './lib/checks.js';
 import { withFuseUring } from './lib/fuse-uring.js';
 import { PEER_PACKAGES } from './lib/peers.js';
-import { prepare } from './lib/prepare.js';
-import { main, root, run } from './lib/run.js';
+import { startPreparing } from './lib/prepare.js';
+import { main, root, run, together } from './lib/run.js';
 
 const EXCLUSIVE = 'test/exclusive';
 const total = { passed: 0, failed: 0, skipped: 0 };
 
 async function runAva(args) {
   let output = '';
-  const status = await run('ava', args, { onOutput: (text) => (output += text) });
+  const onOutput = (text) => {
+    process.stdout.write(text);
+    output += text;
+  };
+  const status = await run('ava', args, { onOutput });
   const count = (outcome) => {
     const lines = stripVTControlCharacters(output).matchAll(
       new RegExp(`^ {2}(\\d+) tests? ${outcome}$`, 'gm'),
@@ -32,15 +36,22 @@ function exclusiveFiles() {
   return names.filter((name) => name.endsWith('.js')).map((name) => join(EXCLUSIVE, name));
 }
 
-async function test(args) {
-  await prepare(PEER_PACKAGES);
-  const failedChecks = args.length === 0 ? await runStaticChecks() : [];
-  total.failed += failedChecks.length;
+async function runTests(args) {
   await withFuseUring(async () => {
     await runAva(args);
     if (args.length > 0) return;
     for (const file of exclusiveFiles()) await runAva(['--serial', file]);
   });
+}
+
+async function test(args) {
+  const [built, installed] = await startPreparing(PEER_PACKAGES);
+  // The static checks need no peer, so they run beside the install and then beside the tests.
+  const [failedChecks] = await together(
+    built.then(() => (args.length === 0 ? runStaticChecks() : [])),
+    together(built, installed).then(() => runTests(args)),
+  );
+  total.failed += failedChecks.length;
   if (failedChecks.length > 0) console.log(`Failed checks: ${failedChecks.join(', ')}`);
   return total.failed === 0 ? 0 : 1;
 }

@@ -13,8 +13,12 @@ export async function runStaticChecks() {
   ];
   const failed = [];
   for (const [command, ...args] of checks) {
-    console.log(`Running ${command}.`);
-    if ((await run(command, args)) !== 0) failed.push(command);
+    // Printed in one piece, since tests may be running too.
+    let output = '';
+    const onOutput = (text) => (output += text);
+    const status = await run(command, args, { stdio: ['ignore', 'pipe', 'pipe'], onOutput });
+    console.log(status === 0 ? `${command} passed.` : `${command} failed:\n${output}`);
+    if (status !== 0) failed.push(command);
   }
   return failed;
 }

@@ -1,20 +1,29 @@
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync, mkdtempSync, readFileSync, rmSync, symlinkSync } from 'node:fs';
+import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { BUILD_PACKAGES } from './peers.js';
-import { root, run, runOrFail, ScriptError } from './run.js';
+import { root, run, runOrFail, ScriptError, TO_STDERR, together } from './run.js';
+
+const SERVICE_HELPERS = ['deb-systemd-helper', 'deb-systemd-invoke', 'invoke-rc.d', 'update-rc.d'];
 
 export const isRoot = process.geteuid() === 0;
 
 /** Takes a fresh clone to a built one, with the given Debian packages installed. */
 export async function prepare(packages = {}) {
-  await installDebianPackages({ ...BUILD_PACKAGES, ...packages });
-  await installNodeModules();
-  console.error('Building.');
-  await runOrFail('npm', ['run', '--silent', 'build'], { stdio: TO_STDERR });
+  await together(...(await startPreparing(packages)));
 }
 
-// Keeps stdout for the output of the command that the user asked for.
-const TO_STDERR = ['inherit', 2, 2];
+/** Returns two promises, for the build and for the packages, which proceed side by side. */
+export async function startPreparing(packages) {
+  await installDebianPackages(BUILD_PACKAGES);
+  return [build(), installDebianPackages(packages)];
+}
+
+async function build() {
+  await installNodeModules();
+  console.error('Building.');
+  await runOrFail('npm', ['run', '--silent', 'build'], TO_STDERR);
+}
 
 export async function installNodeModules() {
   const readJson = (path) => (existsSync(join(root, path)) ? JSON.parse(readFileSync(join(root, path))) : {});
@@ -26,7 +35,9 @@ export async function installNodeModules() {
   if (current) return;
   // `npm ci` starts by emptying node_modules, which is too much for one that is only behind.
   const command = existsSync(join(root, 'node_modules')) ? 'install' : 'ci';
-  await runOrFail('npm', [command, '--include=dev', '--no-audit', '--no-fund'], { stdio: TO_STDERR });
+  // `npm pack --dry-run` hands its setting down.
+  const options = ['--include=dev', '--no-audit', '--no-fund', '--no-dry-run'];
+  await runOrFail('npm', [command, ...options], TO_STDERR);
 }
 
 function isInstalled(program) {
@@ -47,8 +58,21 @@ export async function installDebianPackages(packages) {
     ...['env', 'DEBIAN_FRONTEND=noninteractive', 'apt-get', '-q', '-o', 'DPkg::Lock::Timeout=300'],
   ];
   // One unreachable source fails the update, yet the install may still work.
-  await run(command, [...aptGet, 'update'], { stdio: TO_STDERR });
-  await runOrFail(command, [...aptGet, 'install', '-y', '--no-install-recommends', ...missing], {
-    stdio: TO_STDERR,
+  await run(command, [...aptGet, 'update'], TO_STDERR);
+  await withoutServices((path) => {
+    const options = ['-o', `DPkg::Path=${path}`, '-y', '--no-install-recommends'];
+    return runOrFail(command, [...aptGet, 'install', ...options, ...missing], TO_STDERR);
   });
+}
+
+/** Calls `install` with a PATH under which Debian's packages neither start nor enable their services. */
+export async function withoutServices(install) {
+  const folder = mkdtempSync(join(tmpdir(), 'block-engine-apt-'));
+  try {
+    for (const helper of SERVICE_HELPERS)
+      symlinkSync(join(root, 'scripts/lib/no-services.sh'), join(folder, helper));
+    return await install(`${folder}:/usr/sbin:/usr/bin:/sbin:/bin`);
+  } finally {
+    rmSync(folder, { recursive: true });
+  }
 }

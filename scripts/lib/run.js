@@ -13,19 +13,19 @@ process.env.PATH = [join(root, 'node_modules/.bin'), process.env.PATH, '/usr/sbi
 /** A failure that needs a message and no stack. */
 export class ScriptError extends Error {}
 
+/** Options for `run` that keep stdout for the output of the command that the user asked for. */
+export const TO_STDERR = { stdio: ['inherit', 2, 2] };
+
 const children = new Set();
 let stopSignal;
 
-/** Runs a program without a shell and returns its exit status. `onOutput` also gets what it writes to stdout. */
+/** Runs a program without a shell and returns its exit status. `onOutput` takes what it writes to pipes. */
 export async function run(command, args = [], { onOutput, ...options } = {}) {
   if (stopSignal) throw new ScriptError(`Stopped by ${stopSignal}.`);
   const stdio = ['inherit', onOutput ? 'pipe' : 'inherit', 'inherit'];
   const child = spawn(command, args, { cwd: root, stdio, ...options });
   children.add(child);
-  child.stdout?.setEncoding('utf8').on('data', (text) => {
-    process.stdout.write(text);
-    onOutput(text);
-  });
+  for (const pipe of [child.stdout, child.stderr]) pipe?.setEncoding('utf8').on('data', onOutput);
   try {
     const [code, signal] = await once(child, 'exit');
     // A process that a failed test left behind may hold the pipe open for good.
@@ -45,6 +45,12 @@ export async function run(command, args = [], { onOutput, ...options } = {}) {
 export async function runOrFail(command, args, options) {
   const status = await run(command, args, options);
   if (status !== 0) throw new ScriptError(`"${[command, ...args].join(' ')}" failed with status ${status}.`);
+}
+
+/** Like `Promise.all`, but a failure waits for the other tasks, so that none outlives the script's clean-up. */
+export async function together(...tasks) {
+  await Promise.allSettled(tasks);
+  return Promise.all(tasks);
 }
 
 /** Runs a script whose result is its exit status. A signal goes to the running child, so `finally` blocks run. */
