@@ -2,6 +2,7 @@ import { endSpareWorkers } from '../actors/iothread/workers.js';
 import { EngineError, hasCode } from '../config/errors.js';
 import type { Logger } from '../config/logger.js';
 import type { EngineConfig } from '../config/schemas/engine.js';
+import { notifyServiceManager } from './service-manager.js';
 import type { StopRequest } from './stop-request.js';
 
 export interface ServeOptions {
@@ -32,11 +33,15 @@ export async function serve(config: EngineConfig, options: ServeOptions): Promis
       resolve();
     });
   });
-  if (!stopping()) options.onReady?.();
+  if (!stopping()) {
+    options.onReady?.();
+    await notifyServiceManager('READY', logger);
+  }
 
   const outcome = await Promise.race([engine.closed, stop.requested, exportEnded]);
   if (outcome instanceof Error && !stopping()) throw EngineError.from(outcome, 'Stopped by a fault');
   if (stop.signal) logger.info({ signal: stop.signal }, 'stopping');
+  await notifyServiceManager('STOPPING', logger);
   await engine.close().catch((error: unknown) => {
     throw EngineError.from(error, 'The shutdown was not clean, and recent writes may be lost');
   });

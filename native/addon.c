@@ -6,6 +6,7 @@ NAPI_MODULE_INIT() {
   export_descriptor(env, exports);
   export_link(env, exports);
   export_memory(env, exports);
+  export_notify(env, exports);
   export_pool(env, exports);
   export_ring(env, exports);
   export_socket(env, exports);

@@ -54,6 +54,7 @@ void export_codec(napi_env env, napi_value exports);
 void export_descriptor(napi_env env, napi_value exports);
 void export_link(napi_env env, napi_value exports);
 void export_memory(napi_env env, napi_value exports);
+void export_notify(napi_env env, napi_value exports);
 void export_pool(napi_env env, napi_value exports);
 void export_ring(napi_env env, napi_value exports);
 void export_socket(napi_env env, napi_value exports);

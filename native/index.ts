@@ -104,7 +104,8 @@ function load(): Native {
   try {
     return createRequire(import.meta.url)('../../build/block-engine.node') as Native;
   } catch (cause) {
-    throw new EngineError('ENOENT', 'The native addon did not load. Build it with "npm run build".', {
+    const advice = 'Build it with "npm rebuild block-engine", or in a clone with "npm run build".';
+    throw new EngineError('ENOENT', `The native addon did not load. ${advice}`, {
       cause,
     });
   }

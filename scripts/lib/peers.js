@@ -29,6 +29,7 @@ export const PEER_PACKAGES = {
   fdisk: '/sbin/sfdisk',
   'p7zip-full': '7z',
   bzip2: 'bzip2',
+  git: 'git',
   openssl: 'openssl',
   e2fsprogs: 'mkfs.ext4',
   python3: '/usr/bin/python3',
