@@ -11,7 +11,8 @@ import {
   type UriScheme,
 } from './uri.js';
 
-const ISCSI_FORM = 'iscsi://[USER%PASSWORD@]HOST[:PORT]/TARGET/LUN';
+// In this order, or the message would be cleared of what looks like a login.
+const ISCSI_FORM = '[USER%PASSWORD@]HOST[:PORT]/TARGET/LUN[?header_digest=crc32c] after iscsi://';
 const GLUSTER_FORM = 'gluster://HOST[:PORT]/VOLUME/PATH or gluster+unix:///VOLUME/PATH?socket=SOCKET';
 const RBD_FORM = 'rbd:POOL/[NAMESPACE/]IMAGE[@SNAPSHOT][:NAME=VALUE]...';
 const RBD_PARAMETERS = ['id', 'conf', 'key', 'mon_host', 'auth_supported', 'auth_client_required'];
@@ -34,7 +35,7 @@ export const iscsiScheme: UriScheme<OptionsOf<'iscsi'>> = {
       /^iscsi:\/\/(?:([^/?\s"]*)@)?([^/@?]+)\/([^/?@]+)\/(\d{1,4})(?:\?header_digest=(\w+))?$/i.exec(uri) ??
       [];
     const digest = DIGESTS.find((each) => each === query);
-    if (portal === undefined || digest !== query) throw malformed(`${ISCSI_FORM}[?header_digest=crc32c]`);
+    if (portal === undefined || digest !== query) throw malformed(ISCSI_FORM);
     const [, user = process.env.LIBISCSI_CHAP_USERNAME, password = process.env.LIBISCSI_CHAP_PASSWORD] =
       /^([^%:]+)(?:[%:](.*))?$/.exec(login ?? '') ?? [];
     return {
@@ -87,7 +88,7 @@ function splitAt(separator: string, text: string): string[] {
   const parts = [''];
   for (const [piece] of text.matchAll(/\\?[^]/g)) {
     if (piece === separator) parts.push('');
-    else parts[parts.length - 1] += piece;
+    else parts.push(parts.pop()! + piece);
   }
   return parts;
 }

@@ -62,7 +62,13 @@ function startDaemon(folder: string, command: string[], env = process.env): Daem
     }
     return family;
   }
-  return { signal, stop: async (name = 'SIGKILL') => void (signal(name), await ended) };
+  return {
+    signal,
+    async stop(name = 'SIGKILL') {
+      signal(name);
+      await ended;
+    },
+  };
 }
 
 /** On a busy machine, threads go on serving for a while after the signal. */
@@ -238,7 +244,9 @@ export async function startCeph(folder: string): Promise<ClusterServer & { key: 
   const startOsd = (): void => void (osd = startDaemon(folder, tool('ceph-osd -i 0 -f')));
   const server: ClusterServer = {
     ...controls(() => osd!),
-    stop: async () => void (await Promise.all([osd?.stop(), mon.stop()])),
+    async stop() {
+      await Promise.all([osd?.stop(), mon.stop()]);
+    },
     // It saves its objects only when it is asked to stop.
     restart: () => osd!.stop('SIGTERM').then(startOsd),
     async put(image, path) {

@@ -1,6 +1,7 @@
 // What the iscsi, gluster and rbd drivers must do beyond the conformance suite.
+import { setTimeout } from 'node:timers/promises';
 import test from 'ava';
-import { startEngine } from './engine.js';
+import { iothreads, startEngine } from './engine.js';
 import { imageFolder } from './images.js';
 import { eventually, run } from './process.js';
 import { testRemoteDriver } from './remote-conformance.js';
@@ -70,6 +71,25 @@ export function testClusterDriver(name, startServer, { growable = true, losesWri
       t.true((await disk.read(0, 4096)).equals(Buffer.alloc(4096, 3)));
     },
   );
+
+  test.serial(`${name}: an IOThread can die while the library holds its write`, async (t) => {
+    const { options } = await server.put('killed', Buffer.alloc(MIB));
+    const blockdevs = [{ 'node-name': 'disk', ...options }];
+    const engine = await startEngine(t, { iothreads: 1, objects: iothreads('user'), blockdevs });
+    const disk = await engine.open('disk', { iothread: 'user' });
+    await server.freeze();
+    const stuck = disk.write(0, Buffer.alloc(4096, 2)).catch(() => undefined);
+    const kills = ['#pool0', 'user'].map((id) => engine.execute('x-kill-iothread', { id }));
+    await setTimeout(300).finally(() => server.thaw());
+    await Promise.all([stuck, ...kills]);
+    await eventually(() =>
+      disk.write(0, Buffer.alloc(4096, 3)).then(
+        () => true,
+        () => false,
+      ),
+    );
+    t.true((await disk.read(0, 4096)).equals(Buffer.alloc(4096, 3)));
+  });
 
   if (!losesWrites) return server;
   test.serial(`${name}: a flush fails if the server restarted with unflushed writes`, async (t) => {

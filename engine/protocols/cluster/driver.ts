@@ -45,7 +45,9 @@ export class ClusterDriver implements Driver {
     this.leastBytes = shared.facts.sizeBytes;
     this.limits = { alignmentBytes: shared.facts.blockBytes, memoryAlignmentBytes: 1 };
     if (shared.isResizable)
-      this.truncate = async (size) => void (await this.call(Operation.truncate, [size]));
+      this.truncate = async (size) => {
+        await this.call(Operation.truncate, [size]);
+      };
   }
 
   async read(offset: number, buffer: IoBuffer): Promise<void> {

@@ -60,7 +60,9 @@ export class LibraryLink implements Source {
       this.finishedFlag,
     );
     this.handle = check(outcome, 'Cannot start a thread');
-    this.timer = setInterval(() => this.checkTime(), TICK_MS).unref();
+    this.timer = setInterval(() => {
+      this.checkTime();
+    }, TICK_MS).unref();
     loop.add(this);
   }
 
@@ -90,7 +92,7 @@ export class LibraryLink implements Source {
     command: Uint8Array = NO_COMMAND,
   ): Promise<Outcome> {
     return new Promise((resolve, reject) => {
-      if (this.loss !== undefined) return reject(this.loss);
+      if (this.loss !== undefined) throw this.loss;
       const token = this.nextToken++;
       const bytes = buffer?.length ?? length;
       const outcome = links.linkSubmit(
@@ -102,7 +104,10 @@ export class LibraryLink implements Source {
         buffer?.address ?? 0,
         command,
       );
-      if (outcome < 0) return resolve(outcome);
+      if (outcome < 0) {
+        resolve(outcome);
+        return;
+      }
       this.pending.set(token, { resolve, reject, tick: this.tick, buffer });
       if (this.willWake) return;
       // One wake-up serves every request of this turn.
