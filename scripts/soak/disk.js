@@ -71,7 +71,7 @@ export class Disk {
     while (this.#pause) await this.#pause;
     const length = 1 + randomInt(pick(LONGEST_REQUESTS));
     const offset = lane + randomInt(LANE_BYTES - length + 1);
-    const action = pick(['read', 'read', 'read', 'read', 'write', 'write', 'write', 'zero', 'flush']);
+    const action = randomInt(50) === 0 ? 'flush' : pick(['read', 'read', 'read', 'write', 'write', 'zero']);
     const what = `${action} of ${length} bytes at ${offset} through ${door.name}`;
     const step = this.session.watch(what, this.#perform(door, action, offset, length));
     this.#steps.add(step);

@@ -1,6 +1,6 @@
 // What the daemon holds between rounds, and whether that stays flat.
 import { readdirSync, readFileSync } from 'node:fs';
-import { median } from '../../dist/benchmarks/statistics.js';
+import { spreadOf } from '../../dist/benchmarks/statistics.js';
 import { memoryMebibytes } from '../../dist/benchmarks/system/usage.js';
 
 /** `slack` is how far the late level may lie above the early one. */
@@ -31,7 +31,7 @@ export class Footprint {
     return GAUGES.map(({ name, slack }, index) => {
       const series = this.#series[index];
       const quarter = Math.floor(series.length / 4);
-      const [early, late] = [series.slice(quarter, 2 * quarter), series.slice(-quarter)].map(median);
+      const [early, late] = [series.slice(quarter, 2 * quarter), series.slice(-quarter)].map((part) => spreadOf(part).median);
       return { name, early, late, limit: Math.floor(early + slack(early)) };
     });
   }
