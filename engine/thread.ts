@@ -11,6 +11,8 @@ export const SPILL_BUFFER_BYTES = 1024 * 1024;
 
 /** Buffers for large writes, on loan from the supervisor. Neither call waits for it. */
 export interface SpillSource {
+  /** All of them, lent or not. Those of a thread that has died keep their data until its exports have resumed. */
+  readonly memory: IoBuffer;
   /** Undefined when none is at hand. More are then asked for, and `onLoan` listeners hear of their arrival. */
   take(): IoBuffer | undefined;
   give(buffer: IoBuffer): void;

@@ -74,8 +74,12 @@ interface Native {
   ringSetup(entries: number, parameters: Uint32Array): Outcome;
   ringEnter(fd: number, toSubmit: number, flags: number): Outcome;
   ringRegister(fd: number, operation: number, argument: NodeJS.TypedArray, count: number): Outcome;
-  /** Cancels what is in flight and closes the ring. A worker's exit does the same. */
-  ringClose(fd: number): void;
+  /** Takes the descriptor over, and returns the handle for `ringClose`. `tally` lies in shared memory. */
+  ringAdopt(fd: number, parameters: Uint32Array, tally: Int32Array): Outcome;
+  /** Cancels or awaits what is in flight, and closes the ring. A worker's exit does the same. */
+  ringClose(handle: number): void;
+  /** `write`, made while the calling thread is moved to one CPU. */
+  writeOnCpu(fd: number, bytes: Uint8Array, cpu: number): Outcome;
   /** The mapping lives as long as the buffer. */
   mapShared(fd: number, offset: number, length: number): ArrayBuffer | Outcome;
 

@@ -1,30 +1,20 @@
-// io_uring's three system calls and its mappings. The rings' layout is known to TypeScript alone.
-#include "addon.h"
+// io_uring's three system calls and its mappings. TypeScript fills and reads the rings.
+#include "ring.h"
 #include <sys/mman.h>
-#include <sys/syscall.h>
-
-// The same on every 64-bit architecture, and missing from older headers.
-enum { SETUP = 425, ENTER = 426, REGISTER = 427, REGISTER_SYNC_CANCEL = 24, CANCEL_ALL_OF_ANY_KIND = 1 | 4 };
-
-// Runs when a worker dies too, before its buffers are freed: the kernel must be done with them first.
-static void close_ring(void *argument) {
-  int fd = (intptr_t)argument;
-  struct {
-    uint64_t address;
-    int32_t fd;
-    uint32_t flags;
-    int64_t timeout_seconds, timeout_nanoseconds;
-    uint64_t reserved[4];
-  } cancel = {.flags = CANCEL_ALL_OF_ANY_KIND, .timeout_seconds = 5};
-  syscall(REGISTER, fd, REGISTER_SYNC_CANCEL, &cancel, 1);
-  close(fd);
-}
 
 FUNCTION(ringSetup) {
   ARGUMENTS(2);
-  intptr_t fd = syscall(SETUP, INTEGER(0), BYTES(1));
-  if (fd >= 0) napi_add_env_cleanup_hook(env, close_ring, (void *)fd);
-  return outcome(env, fd);
+  return outcome(env, syscall(RING_SETUP, INTEGER(0), BYTES(1)));
+}
+
+FUNCTION(ringAdopt) {
+  ARGUMENTS(3);
+  Ring *ring = malloc(sizeof *ring);
+  if (ring == NULL) return number(env, -ENOMEM);
+  *ring = (Ring){.fd = INTEGER(0), .parameters = *(struct io_uring_params *)BYTES(1), .tally = BYTES(2), .env = env};
+  napi_create_reference(env, argv[2], 1, &ring->tally_reference);
+  napi_add_env_cleanup_hook(env, close_ring, ring);
+  return number(env, (uintptr_t)ring);
 }
 
 FUNCTION(ringClose) {
@@ -36,12 +26,12 @@ FUNCTION(ringClose) {
 
 FUNCTION(ringEnter) {
   ARGUMENTS(3);
-  return outcome(env, syscall(ENTER, INTEGER(0), INTEGER(1), 0, INTEGER(2), NULL, 0));
+  return outcome(env, syscall(RING_ENTER, INTEGER(0), INTEGER(1), 0, INTEGER(2), NULL, 0));
 }
 
 FUNCTION(ringRegister) {
   ARGUMENTS(4);
-  return outcome(env, syscall(REGISTER, INTEGER(0), INTEGER(1), BYTES(2), INTEGER(3)));
+  return outcome(env, syscall(RING_REGISTER, INTEGER(0), INTEGER(1), BYTES(2), INTEGER(3)));
 }
 
 static void unmap(napi_env env, void *address, void *length) {
@@ -60,6 +50,7 @@ FUNCTION(mapShared) {
 
 void export_ring(napi_env env, napi_value exports) {
   EXPORT(ringSetup);
+  EXPORT(ringAdopt);
   EXPORT(ringClose);
   EXPORT(ringEnter);
   EXPORT(ringRegister);

@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <limits.h>
 #include <string.h>
+#include <sched.h>
 #include <sys/eventfd.h>
 #include <sys/ioctl.h>
 #include <sys/mount.h>
@@ -49,6 +50,20 @@ FUNCTION(readCached) {
 FUNCTION(writeAt) {
   ARGUMENTS(4);
   return outcome(env, pwrite(INTEGER(0), POINTER(1), INTEGER(2), INTEGER(3)));
+}
+
+FUNCTION(writeOnCpu) {
+  ARGUMENTS(3);
+  size_t length;
+  void *bytes = to_bytes(env, argv[1], &length);
+  cpu_set_t before, only;
+  CPU_ZERO(&only);
+  CPU_SET(INTEGER(2), &only);
+  if (sched_getaffinity(0, sizeof before, &before) < 0 || sched_setaffinity(0, sizeof only, &only) < 0)
+    return outcome(env, -1);
+  napi_value result = outcome(env, write(INTEGER(0), bytes, length));
+  sched_setaffinity(0, sizeof before, &before);
+  return result;
 }
 
 FUNCTION(control) {
@@ -140,6 +155,7 @@ void export_system(napi_env env, napi_value exports) {
   EXPORT(writeVector);
   EXPORT(readCached);
   EXPORT(writeAt);
+  EXPORT(writeOnCpu);
   EXPORT(control);
   EXPORT(cachedStatx);
   EXPORT(duplicate);

@@ -18,7 +18,7 @@ export class SpillBorrower implements SpillSource {
 
   constructor(
     private readonly supervisor: Mailbox,
-    private readonly memory: IoBuffer,
+    readonly memory: IoBuffer,
   ) {}
 
   take(): IoBuffer | undefined {

@@ -45,6 +45,13 @@ export const Submission = {
 /** `struct io_uring_cqe`. */
 export const CompletionEntry = { userData: 0, result: 2, words: 4 } as const;
 
+/**
+ * What the addon needs to wind a ring down after its thread's death. `diskCount` is of the operations on files that
+ * are prepared and not yet reaped, which have 1 in the high word of their user data. A worker can be stopped only at a
+ * call or in a loop, so fields that change together do so with neither between them.
+ */
+export const Tally = { submissionTail: 0, completionHead: 1, diskCount: 2, servesFuse: 3, words: 4 } as const;
+
 export const Opcode = {
   fsync: 3,
   sendMessage: 9,

@@ -1,7 +1,7 @@
 import { constants } from 'node:os';
 import { EngineError } from '../../config/errors.js';
-import { native } from '../../native/index.js';
-import { CompletionEntry, Feature, MappingOffset, Parameters, SetupFlag } from './ring-layout.js';
+import { check, native } from '../../native/index.js';
+import { CompletionEntry, Feature, MappingOffset, Parameters, SetupFlag, Tally } from './ring-layout.js';
 
 export const SUBMISSION_ENTRIES = 256;
 /** More completions than this wait in the kernel; none is lost. */
@@ -20,6 +20,9 @@ const NEEDED_FEATURES = Feature.singleMapping | Feature.noDrop | Feature.fastPol
 /** A new io_uring and its shared memory. */
 export interface MappedRing {
   fd: number;
+  /** For `native.ringClose`. */
+  handle: number;
+  tally: Int32Array;
   parameters: Uint32Array;
   rings: Int32Array;
   entries: Int32Array;
@@ -29,6 +32,8 @@ export interface MappedRing {
 /** Throws an `EngineError` that says why the host has no io_uring for us. */
 export function setUpRing(): MappedRing {
   const { fd, parameters } = create();
+  const tally = new Int32Array(new SharedArrayBuffer(Tally.words * 4));
+  const handle = check(native.ringAdopt(fd, parameters, tally), 'Cannot set up an io_uring');
   try {
     if ((parameters[Parameters.features]! & NEEDED_FEATURES) !== NEEDED_FEATURES) {
       throw new EngineError('ENOSYS', 'io_uring is unavailable: it needs Linux 5.7 or newer');
@@ -40,9 +45,9 @@ export function setUpRing(): MappedRing {
     );
     const rings = map(fd, MappingOffset.rings, ringBytes);
     const entries = map(fd, MappingOffset.entries, SUBMISSION_ENTRIES * entryWords * 4);
-    return { fd, parameters, rings, entries, entryWords };
+    return { fd, handle, tally, parameters, rings, entries, entryWords };
   } catch (error) {
-    native.ringClose(fd);
+    native.ringClose(handle);
     throw error;
   }
 }
@@ -50,7 +55,7 @@ export function setUpRing(): MappedRing {
 /** Why io_uring is unusable here, or undefined if it works. */
 export function probeIoUring(): string | undefined {
   try {
-    native.ringClose(setUpRing().fd);
+    native.ringClose(setUpRing().handle);
     return undefined;
   } catch (error) {
     return EngineError.from(error).message;

@@ -16,6 +16,7 @@ import {
   SetupFlag,
   Submission,
   SubmissionRingFlag,
+  Tally,
 } from './ring-layout.js';
 import { COMPLETION_ENTRIES, setUpRing, SUBMISSION_ENTRIES } from './ring-setup.js';
 import type { Vectors } from './vectors.js';
@@ -31,6 +32,8 @@ export class Ring implements FileIo, Source {
   /** Whether `command` may be used. */
   readonly supportsCommands: boolean;
   private readonly fd: number;
+  private readonly handle: number;
+  private readonly tally: Int32Array;
   private readonly rings: Int32Array;
   private readonly entries: Int32Array;
   private readonly entryWords: number;
@@ -40,14 +43,14 @@ export class Ring implements FileIo, Source {
     number
   >;
   private readonly completions = new Completions();
-  private submissionTail = 0;
-  private completionHead = 0;
   private unsubmitted = 0;
 
   constructor(private readonly loop: EventLoop) {
-    const { fd, parameters, rings, entries, entryWords } = setUpRing();
+    const { fd, handle, tally, parameters, rings, entries, entryWords } = setUpRing();
     const word = (field: number): number => parameters[field]! / 4;
     this.fd = fd;
+    this.handle = handle;
+    this.tally = tally;
     this.rings = rings;
     this.entries = entries;
     this.entryWords = entryWords;
@@ -144,13 +147,21 @@ export class Ring implements FileIo, Source {
     Atomics.store(this.rings, this.at.completionFlags, asleep ? 0 : EVENTFD_DISABLED);
   }
 
+  /**
+   * Has the thread's death take back its FUSE entries without losing a request. The kernel may then fill the buffers
+   * of any command until the thread is gone, so another thread must keep them alive.
+   */
+  cancelCommandsOnExit(): void {
+    this.tally[Tally.servesFuse] = 1;
+  }
+
   /** A descriptor that keeps the kernel from tearing the ring down, until the caller closes it. */
   hold(): number {
     return check(native.duplicate(this.fd), 'Cannot hold an io_uring open');
   }
 
   close(): void {
-    native.ringClose(this.fd);
+    native.ringClose(this.handle);
   }
 
   /** Fills the next entry and returns its position. */
@@ -167,8 +178,10 @@ export class Ring implements FileIo, Source {
       // The kernel may take nothing until some completions are out of its way.
       if (this.enter() === 0) this.reap();
     }
-    const { entries } = this;
-    const entry = (this.submissionTail & (SUBMISSION_ENTRIES - 1)) * this.entryWords;
+    const { entries, tally } = this;
+    const onDisk =
+      opcode === Opcode.command || opcode === Opcode.receive || opcode === Opcode.sendMessage ? 0 : 1;
+    const entry = (tally[Tally.submissionTail]! & (SUBMISSION_ENTRIES - 1)) * this.entryWords;
     entries[entry + Submission.opcode] = opcode;
     entries[entry + Submission.fd] = fd;
     entries[entry + Submission.offset] = offset;
@@ -178,9 +191,11 @@ export class Ring implements FileIo, Source {
     entries[entry + Submission.length] = length;
     entries[entry + Submission.operationFlags] = 0;
     entries[entry + Submission.userData] = this.completions.add(done, buffer);
+    entries[entry + Submission.userData + 1] = onDisk;
     // Other operations read these words as options of their own.
     for (let word = Submission.command; word < Submission.command + 4; word++) entries[entry + word] = 0;
-    this.submissionTail = (this.submissionTail + 1) | 0;
+    tally[Tally.submissionTail]!++;
+    tally[Tally.diskCount]! += onDisk;
     if (this.unsubmitted++ === 0) this.loop.wake();
     return entry;
   }
@@ -188,7 +203,7 @@ export class Ring implements FileIo, Source {
   /** Returns how many entries the kernel took. */
   private enter(): number {
     // The kernel reads the ring only inside the call below, so a plain store will do.
-    this.rings[this.at.submissionTail] = this.submissionTail;
+    this.rings[this.at.submissionTail] = this.tally[Tally.submissionTail]!;
     const outcome = native.ringEnter(this.fd, this.unsubmitted, ENTER_GET_EVENTS);
     if (outcome === -EINTR || outcome === -EAGAIN || outcome === -EBUSY) return 0;
     this.unsubmitted -= check(outcome, 'io_uring_enter failed');
@@ -196,20 +211,22 @@ export class Ring implements FileIo, Source {
   }
 
   private reap(): boolean {
-    const { rings, at } = this;
+    const { rings, at, tally } = this;
     const tail = Atomics.load(rings, at.completionTail);
-    if (this.completionHead === tail) return false;
+    if (tally[Tally.completionHead]! === tail) return false;
     // A callback that finds the submission ring full reaps too, so the head may pass `tail`.
-    while (((tail - this.completionHead) | 0) > 0) {
+    while (((tail - tally[Tally.completionHead]!) | 0) > 0) {
       const entry =
-        at.completionArray + (this.completionHead & (COMPLETION_ENTRIES - 1)) * CompletionEntry.words;
-      this.completionHead = (this.completionHead + 1) | 0;
+        at.completionArray +
+        (tally[Tally.completionHead]! & (COMPLETION_ENTRIES - 1)) * CompletionEntry.words;
+      tally[Tally.completionHead]!++;
+      tally[Tally.diskCount]! -= rings[entry + CompletionEntry.userData + 1]!;
       this.completions.complete(
         rings[entry + CompletionEntry.userData]!,
         rings[entry + CompletionEntry.result]!,
       );
     }
-    Atomics.store(rings, at.completionHead, this.completionHead);
+    Atomics.store(rings, at.completionHead, tally[Tally.completionHead]!);
     return true;
   }
 }

@@ -21,6 +21,16 @@ export class Vectors {
     this.storage.setU64(index * Iovec.size + Iovec.length, buffer.length);
   }
 
+  /** What a vector points to, if that lies inside one of `memories`. */
+  find(index: number, memories: IoBuffer[]): IoBuffer | undefined {
+    const address = this.storage.getU64(index * Iovec.size + Iovec.base);
+    const length = this.storage.getU64(index * Iovec.size + Iovec.length);
+    const memory = memories.find(
+      (one) => one.address <= address && address + length <= one.address + one.length,
+    );
+    return memory?.slice(address - memory.address, length);
+  }
+
   /** `readv`, for a descriptor that does not block. */
   read(fd: number, count = this.count): Outcome {
     return native.readVector(fd, this.storage.address, count);

@@ -18,7 +18,7 @@ import {
   ROOT_NODE_ID,
   Version,
 } from './protocol.js';
-import { writeReplyHeader } from './request.js';
+import { createNotice, writeReplyHeader } from './request.js';
 
 /** The kernel refuses a smaller buffer for any read. */
 const MIN_READ_BYTES = 8192;
@@ -82,9 +82,7 @@ export class Connection {
 
   /** Makes the kernel write back the pages that clients have dirtied through mmap. Servers must still answer. */
   writeBack(): Promise<void> {
-    const notice = IoBuffer.allocate(OutHeader.bytes + InvalidateInodeOut.bytes);
-    notice.setU32(OutHeader.length, notice.length);
-    notice.setU32(OutHeader.error, NOTIFY_INVALIDATE_INODE);
+    const notice = createNotice(NOTIFY_INVALIDATE_INODE, InvalidateInodeOut);
     notice.setU64(OutHeader.bytes + InvalidateInodeOut.nodeId, ROOT_NODE_ID);
     return new Promise((resolve) => {
       // It fails only if the mount is gone, and its pages with it.

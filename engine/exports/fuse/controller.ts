@@ -7,7 +7,7 @@ import { Connection } from './connection.js';
 import { ENABLE_URING_COMMAND, fuseUringSupport, possibleCpuCount } from './host.js';
 import { mount, type Mount, unmount, unmountNow } from './mount.js';
 import { prepareMountPoint } from './mount-point.js';
-import type { FuseServer, FuseSetup } from './server.js';
+import type { FuseServer, FuseSetup, Share, ShareMemory } from './server.js';
 
 type Context = ControllerContext<FuseExportOptions>;
 
@@ -23,6 +23,8 @@ class RingSetupError extends EngineError {}
 class FuseController implements ExportController {
   private readonly connection: Connection;
   private servers: Remote<FuseServer>[] = [];
+  /** By position. With more servers than ring queues, the last have none. */
+  private readonly shares: [Share, ShareMemory][] = [];
   private overIoUring = false;
 
   constructor(
@@ -58,6 +60,11 @@ class FuseController implements ExportController {
     if (this.context.options.writable) await this.connection.writeBack();
   }
 
+  async resume(position: number): Promise<void> {
+    const share = this.shares[position];
+    if (share !== undefined) await this.servers[position]!.call('takeOver', ...share);
+  }
+
   async stop(): Promise<void> {
     try {
       await unmount(this.mounted);
@@ -85,7 +92,7 @@ class FuseController implements ExportController {
   }
 
   private async serveRing(): Promise<void> {
-    const { servers, connection } = this;
+    const { servers } = this;
     const queues = Array.from({ length: possibleCpuCount() }, (_, queue) => queue);
     const fitting = Math.max(1, Math.floor(Entries.byDefault / queues.length));
     const depth = this.context.options['queue-depth'] ?? Math.min(DEFAULT_DEPTH, fitting);
@@ -97,23 +104,32 @@ class FuseController implements ExportController {
       );
     }
     try {
-      for (const [index, server] of servers.slice(0, queues.length).entries()) {
-        const share = queues.filter((queue) => queue % servers.length === index);
-        await server.call('serveRing', index === 0 ? connection.fd : connection.clone(), share, depth);
+      for (let position = 0; position < Math.min(servers.length, queues.length); position++) {
+        await this.assign(position, {
+          queues: queues.filter((queue) => queue % servers.length === position),
+          ringDepth: depth,
+          // Interrupts, and the news of an unmount, still come through the device.
+          deviceDepth: position === 0 ? 1 : 0,
+        });
       }
     } catch (error) {
       const { code, message } = EngineError.from(error);
       throw new RingSetupError(code, message);
     }
-    // Interrupts, and the news of an unmount, still come through the device.
-    await servers[0]!.call('serveDevice', connection.fd, 1);
   }
 
   private async serveDevice(): Promise<void> {
-    const depth = this.context.options['queue-depth'] ?? DEFAULT_DEPTH;
-    for (const [index, server] of this.servers.entries()) {
-      await server.call('serveDevice', index === 0 ? this.connection.fd : this.connection.clone(), depth);
-    }
+    const deviceDepth = this.context.options['queue-depth'] ?? DEFAULT_DEPTH;
+    for (const position of this.servers.keys())
+      await this.assign(position, { queues: [], ringDepth: 0, deviceDepth });
+  }
+
+  private async assign(position: number, work: Omit<Share, 'fd'>): Promise<void> {
+    const { connection } = this;
+    const server = this.servers[position]!;
+    const share = { ...work, fd: position === 0 ? connection.fd : connection.clone() };
+    this.shares[position] = [share, await server.call('reserve', share)];
+    await server.call('serve', share);
   }
 }
 

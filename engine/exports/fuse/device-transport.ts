@@ -2,20 +2,25 @@ import { constants } from 'node:os';
 import { EngineError } from '../../../config/errors.js';
 import type { Outcome } from '../../../native/index.js';
 import type { IoBuffer } from '../../aio/buffer.js';
+import type { BufferPool } from '../../aio/buffer-pool.js';
 import type { Source } from '../../aio/event-loop.js';
 import { Interest, Watcher } from '../../aio/watcher.js';
 import { SPILL_BUFFER_BYTES, type Thread } from '../../thread.js';
-import { DeviceSlot } from './device-slot.js';
+import { DeviceSlot, SLOT_BYTES } from './device-slot.js';
 import type { FuseHandler } from './handler.js';
-import { InHeader, Opcode } from './protocol.js';
 
 const { EAGAIN, EINTR, ENOENT } = constants.errno;
 
-/** A request cannot be called off half-way, so an interrupt is met by finishing it. */
-const UNANSWERED: readonly number[] = [Opcode.forget, Opcode.batchForget, Opcode.interrupt];
 /** After this many empty reads in a row, the queue stops costing its busy neighbours a system call per turn. */
 const MAX_EMPTY_READS = 256;
 const READS_PER_TURN = 8;
+
+/** The memory of a new queue: how many slots have been used, the slots, and its own spill-over buffer. */
+export function takeDeviceMemory(pool: BufferPool, depth: number): IoBuffer[] {
+  const usedCount = pool.take(4);
+  usedCount.zero();
+  return [usedCount, pool.take(depth * SLOT_BYTES), pool.take(SPILL_BUFFER_BYTES)];
+}
 
 /** One thread's descriptor of /dev/fuse. */
 export class DeviceTransport implements Source {
@@ -23,6 +28,8 @@ export class DeviceTransport implements Source {
   private readonly stopListening: () => void;
   private readonly freeSlots: DeviceSlot[] = [];
   private slotCount = 0;
+  private readonly usedCount: IoBuffer;
+  private readonly slotMemory: IoBuffer;
   /** The queue's own spill-over buffer. With it, requests go on even if the supervisor lends no more. */
   private readonly ownSpill: IoBuffer;
   /** The one that the next read may reach into. */
@@ -32,17 +39,23 @@ export class DeviceTransport implements Source {
   private stopped = false;
   private onIdle: (() => void) | undefined;
 
-  /** `onFailure` hears that the connection has ended. */
+  /** `memory` is from `takeDeviceMemory`, here or on a thread that has died. `onFailure` hears that the connection has ended. */
   constructor(
     private readonly thread: Thread,
     private readonly fd: number,
     private readonly handler: FuseHandler,
-    private readonly depth: number,
+    memory: IoBuffer[],
     private readonly onFailure: (error: EngineError) => void,
   ) {
     this.watcher = new Watcher(fd, this.look);
-    this.spill = this.ownSpill = thread.aio.buffers.take(SPILL_BUFFER_BYTES);
+    [this.usedCount, this.slotMemory, this.ownSpill] = memory as [IoBuffer, IoBuffer, IoBuffer];
+    this.spill = this.ownSpill;
     this.stopListening = thread.port.spill.onLoan(this.unpause);
+    while (this.slotCount < this.usedCount.getU32(0)) {
+      const slot = this.nextSlot();
+      if (!slot.isBusy) this.freeSlots.push(slot);
+      else if (slot.takeOver([this.ownSpill, thread.port.spill.memory])) void handler.serve(slot);
+    }
     thread.aio.loop.add(this);
   }
 
@@ -62,8 +75,6 @@ export class DeviceTransport implements Source {
   async close(): Promise<void> {
     this.stop();
     if (this.freeSlots.length < this.slotCount) await new Promise<void>((resolve) => (this.onIdle = resolve));
-    for (const slot of this.freeSlots) slot.dispose();
-    this.thread.aio.buffers.give(this.ownSpill);
   }
 
   /** Returns whether a request came. */
@@ -76,7 +87,8 @@ export class DeviceTransport implements Source {
       return false;
     }
     const outcome = slot.receive(spill);
-    if (outcome < 0 || UNANSWERED.includes(slot.header.getU32(InHeader.opcode))) {
+    if (outcome < 0 || !slot.isBusy) {
+      slot.markFree();
       this.freeSlots.push(slot);
       if (outcome < 0 && outcome !== -EAGAIN && outcome !== -EINTR && outcome !== -ENOENT) this.fail(outcome);
       return outcome >= 0;
@@ -87,9 +99,16 @@ export class DeviceTransport implements Source {
   }
 
   private createSlot(): DeviceSlot | undefined {
-    if (this.slotCount === this.depth) return undefined;
-    this.slotCount++;
-    return new DeviceSlot(this.fd, this.thread.aio.buffers, this.replied);
+    if (this.slotCount * SLOT_BYTES === this.slotMemory.length) return undefined;
+    const slot = this.nextSlot();
+    slot.markFree();
+    this.usedCount.setU32(0, this.slotCount);
+    return slot;
+  }
+
+  private nextSlot(): DeviceSlot {
+    const memory = this.slotMemory.slice(this.slotCount++ * SLOT_BYTES, SLOT_BYTES);
+    return new DeviceSlot(memory, this.fd, this.thread.aio.buffers, this.replied);
   }
 
   private readonly replied = (slot: DeviceSlot, outcome: Outcome): void => {

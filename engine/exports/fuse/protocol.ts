@@ -113,6 +113,8 @@ export const LseekIn = { offset: 8, whence: 16 } as const;
 export const LseekOut = { offset: 0, bytes: 8 } as const;
 
 export const NOTIFY_INVALIDATE_INODE = 2;
+export const NOTIFY_RETRIEVE = 5;
+export const RetrieveOut = { unique: 0, nodeId: 8, bytes: 32 } as const;
 export const InvalidateInodeOut = { nodeId: 0, bytes: 24 } as const;
 
 /** The ioctl that joins a fresh /dev/fuse descriptor to an existing connection. */

@@ -1,4 +1,4 @@
-import type { IoBuffer } from '../../aio/buffer.js';
+import { IoBuffer } from '../../aio/buffer.js';
 import { InHeader, OutHeader } from './protocol.js';
 
 /** One request, as either transport presents it. */
@@ -21,11 +21,19 @@ export function replyStructure(request: FuseRequest, layout: { bytes: number }):
   return buffer;
 }
 
-/** `target` may be the same memory as `header`. */
+/** `target` may be the same memory as `header`. The error, which then replaces the opcode, is written last. */
 export function writeReplyHeader(target: IoBuffer, header: IoBuffer, errno: number, length: number): void {
   target.setU32(OutHeader.length, OutHeader.bytes + length);
-  target.setU32(OutHeader.error, -errno);
   // In halves, because the id uses all 64 bits.
   target.setU32(OutHeader.unique, header.getU32(InHeader.unique));
   target.setU32(OutHeader.unique + 4, header.getU32(InHeader.unique + 4));
+  target.setU32(OutHeader.error, -errno);
+}
+
+/** A message for /dev/fuse that answers no request. The caller fills in what follows its header. */
+export function createNotice(code: number, layout: { bytes: number }): IoBuffer {
+  const notice = IoBuffer.allocate(OutHeader.bytes + layout.bytes);
+  notice.setU32(OutHeader.length, notice.length);
+  notice.setU32(OutHeader.error, code);
+  return notice;
 }

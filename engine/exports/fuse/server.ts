@@ -1,15 +1,27 @@
 import { EngineError } from '../../../config/errors.js';
+import { type BufferRecord, IoBuffer } from '../../aio/buffer.js';
 import type { ExportServer, ServerContext } from '../export.js';
 import { Attributes } from './attributes.js';
-import { DeviceTransport } from './device-transport.js';
+import { DeviceTransport, takeDeviceMemory } from './device-transport.js';
 import { FuseHandler } from './handler.js';
-import { RingTransport } from './ring-transport.js';
+import { RingTransport, takeRingMemory } from './ring-transport.js';
 
 export interface FuseSetup {
   attributeMemory: Float64Array;
   growable: boolean;
   allowOther: boolean;
 }
+
+/** What one server serves. A depth is 0 where it has no part in that transport. */
+export interface Share {
+  fd: number;
+  queues: number[];
+  ringDepth: number;
+  deviceDepth: number;
+}
+
+/** Where a share's requests lie. The controller keeps it alive, for the server that follows a dead one. */
+export type ShareMemory<Buffer = BufferRecord> = Record<'ring' | 'device', Buffer[]>;
 
 /** What a read or a ring entry ends with once the file is unmounted or the connection is aborted. */
 const DISCONNECTED = ['ENODEV', 'ENOTCONN', 'ECONNABORTED'];
@@ -19,6 +31,7 @@ export class FuseServer implements ExportServer {
   private readonly handler: FuseHandler;
   private device: DeviceTransport | undefined;
   private ring: RingTransport | undefined;
+  private reserved: ShareMemory<IoBuffer> = { ring: [], device: [] };
   private serving = false;
 
   constructor(
@@ -38,21 +51,24 @@ export class FuseServer implements ExportServer {
     }
   }
 
-  serveRing(fd: number, queues: number[], depth: number): void {
-    this.ring = new RingTransport(
-      this.context.thread.aio,
-      fd,
-      this.handler,
-      { queues, depth },
-      this.onFailure,
-    );
-    this.ring.register();
-    this.serving = true;
+  reserve({ queues, ringDepth, deviceDepth }: Share): ShareMemory {
+    const { buffers } = this.context.thread.aio;
+    const ring = ringDepth > 0 ? takeRingMemory(buffers, queues.length * ringDepth) : [];
+    const device = deviceDepth > 0 ? takeDeviceMemory(buffers, deviceDepth) : [];
+    this.reserved = { ring, device };
+    return { ring: ring.map((one) => one.toRecord()), device: device.map((one) => one.toRecord()) };
   }
 
-  serveDevice(fd: number, depth: number): void {
-    this.device = new DeviceTransport(this.context.thread, fd, this.handler, depth, this.onFailure);
-    this.serving = true;
+  /** Follows `reserve`. */
+  serve(share: Share): void {
+    this.start(share, this.reserved);
+  }
+
+  /** Goes on where a server that died left off. */
+  takeOver(share: Share, { ring, device }: ShareMemory): void {
+    const restore = (records: BufferRecord[]): IoBuffer[] => records.map((one) => IoBuffer.fromRecord(one));
+    this.start(share, { ring: restore(ring), device: restore(device) });
+    for (const queue of share.queues) this.ring?.prod(queue);
   }
 
   /** Where the connection outlives the export, ring entries stay, and answer with errors, until it ends. */
@@ -60,6 +76,17 @@ export class FuseServer implements ExportServer {
     this.serving = false;
     await this.device?.close();
     if (this.ring?.isLive === true) await this.ring.released;
+    for (const buffer of Object.values(this.reserved).flat()) this.context.thread.aio.buffers.give(buffer);
+  }
+
+  private start({ fd, queues }: Share, { ring, device }: ShareMemory<IoBuffer>): void {
+    const { context, handler, onFailure } = this;
+    if (ring.length > 0) {
+      this.ring = new RingTransport(context.thread.aio.requireRing(), fd, handler, onFailure);
+      this.ring.start(queues, ring);
+    }
+    if (device.length > 0) this.device = new DeviceTransport(context.thread, fd, handler, device, onFailure);
+    this.serving = true;
   }
 
   private readonly onFailure = (error: EngineError): void => {

@@ -131,9 +131,9 @@ class UblkController implements ExportController {
    * hand that thread a request after it has taken the others back, and then waits for that one until the next boot.
    */
   private async serveShare(server: Remote<UblkServer>, share: QueueShare): Promise<void> {
-    const ringFd = await server.call('holdRing');
+    const held = await server.call('reserve', share);
     const letGo = (): void => {
-      closeSync(ringFd);
+      closeSync(held.ringFd);
     };
     try {
       await server.call('serve', share);

@@ -2,7 +2,7 @@ import { existsSync } from 'node:fs';
 import { constants } from 'node:os';
 import { EngineError } from '../../../config/errors.js';
 import type { Outcome } from '../../../native/index.js';
-import type { IoBuffer } from '../../aio/buffer.js';
+import type { BufferRecord, IoBuffer } from '../../aio/buffer.js';
 import { Mapping, type MappingRecord } from '../../aio/mapping.js';
 import type { Ring } from '../../aio/ring.js';
 import type { Backend } from '../../block/backend.js';
@@ -104,6 +104,7 @@ class Slot {
 
 /** One IOThread's part in a ublk export. Slots cannot be withdrawn: the kernel hands them back when the device stops. */
 export class UblkServer implements ExportServer {
+  private reserved: IoBuffer[] = [];
   private liveSlots = 0;
   private failure: EngineError | undefined;
   private endsExport = false;
@@ -116,9 +117,12 @@ export class UblkServer implements ExportServer {
     return this.context.backend.size;
   }
 
-  /** See `Ring.hold`. */
-  holdRing(): number {
-    return this.context.thread.aio.requireRing().hold();
+  /** Comes before `serve`. The caller keeps both until the thread is gone: see `Ring.hold` and `cancelCommandsOnExit`. */
+  reserve({ queues }: QueueShare): { ringFd: number; memory: BufferRecord[] } {
+    const { aio } = this.context.thread;
+    const length = queues.reduce((sum, { table }) => sum + table.length / Descriptor.bytes, 0);
+    this.reserved = Array.from({ length }, () => aio.buffers.take(MAX_TRANSFER_BYTES));
+    return { ringFd: aio.requireRing().hold(), memory: this.reserved.map((buffer) => buffer.toRecord()) };
   }
 
   /** Throws if the kernel refuses a slot. */
@@ -138,7 +142,7 @@ export class UblkServer implements ExportServer {
       const descriptors = new Mapping(table);
       for (let tag = 0; tag < table.length / Descriptor.bytes; tag++) {
         const descriptor = descriptors.slice(tag * Descriptor.bytes, Descriptor.bytes);
-        const slot = new Slot(link, index, tag, descriptor, aio.buffers.take(MAX_TRANSFER_BYTES));
+        const slot = new Slot(link, index, tag, descriptor, this.reserved.pop()!);
         this.liveSlots++;
         slot.send(fetchOperation, -1);
       }

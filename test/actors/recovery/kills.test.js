@@ -7,7 +7,7 @@ const MAX_KILLS_PER_RUN = 25;
 const FORMATS = ['raw', 'qcow2'];
 const TRANSPORT_COUNT = 2;
 
-const { total, homeOnly } = JSON.parse(process.env.ENGINE_KILLS ?? '{ "total": 16, "homeOnly": true }');
+const { total, homeOnly } = JSON.parse(process.env.ENGINE_KILLS ?? '{ "total": 16, "homeOnly": false }');
 const share = Math.ceil(total / FORMATS.length / TRANSPORT_COUNT);
 const runs = Math.ceil(share / MAX_KILLS_PER_RUN);
 
