@@ -1,5 +1,4 @@
 import type { OptionsOf } from '../../../config/schemas/blockdev.js';
-import { formatAuthority } from '../../../config/uri.js';
 import { DEFAULT_TIMEOUT_SECONDS, defineStorage } from './definition.js';
 import type { LinkSettings } from './link.js';
 
@@ -15,7 +14,9 @@ const FIXED_SETTINGS: LinkSettings = [
 ];
 
 function monitorsOf({ server }: Options): string | undefined {
-  const places = server?.map(({ host, port }) => formatAuthority(host, port).replace(/:$/, ''));
+  const places = server?.map(
+    ({ host, port }) => (host.includes(':') ? `[${host}]` : host) + (port && `:${port}`),
+  );
   return places?.join(',') || undefined;
 }
 
