@@ -45,7 +45,8 @@ export class FdSets {
 
   /** What a node with these options may choose from, or undefined if its file name is an ordinary one. */
   descriptorsFor(options: object): number[] | undefined {
-    const { filename } = options as { filename?: string };
+    const named = options as { driver?: string; filename?: string; path?: string };
+    const filename = named.driver === 'virtio-blk-vhost-vdpa' ? named.path : named.filename;
     if (filename?.startsWith(PREFIX) !== true) return undefined;
     const id = filename.slice(PREFIX.length);
     return (/^\d+$/.test(id) ? this.sets.get(Number(id)) : undefined)?.map(({ fd }) => fd) ?? [];

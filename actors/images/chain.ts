@@ -114,7 +114,8 @@ export async function openLinks(
 /** The file of this host at the bottom of a node's `file` children. */
 export function hostPathOf(node: Node): string | undefined {
   const { options } = node.spec;
-  if (options.driver === 'file' || options.driver === 'host_device') return options.filename;
+  if (options.driver === 'file' || options.driver === 'host_device' || options.driver === 'io_uring')
+    return options.filename;
   const file = node.children.get('file');
   return file && hostPathOf(file);
 }

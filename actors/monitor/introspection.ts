@@ -101,15 +101,19 @@ class TypeTable {
   private describeVariants(union: z.ZodDiscriminatedUnion): Details {
     const tag = union.def.discriminator;
     const shapes = [...variantsOf(union)].map(([name, schema]) => {
-      const { core } = unwrap(schema);
-      return { name, shape: core instanceof z.ZodObject ? shapeOf(core) : new Map<string, Schema>() };
+      const { core, hints } = unwrap(schema);
+      const shape = core instanceof z.ZodObject ? shapeOf(core) : new Map<string, Schema>();
+      return { name, shape, features: hints.features };
     });
     const isCommon = ([key, field]: Fields[number]): boolean =>
       key !== tag && shapes.every(({ shape }) => shape.get(key) === field);
     const tagMember = { name: tag, type: this.add(enumOf(shapes.map(({ name }) => name))) };
-    const variants = shapes.map(({ name, shape }) => {
+    const variants = shapes.map(({ name, shape, features }) => {
       const own = [...shape].filter((field) => field[0] !== tag && !isCommon(field));
-      return { case: name, type: this.add({ 'meta-type': 'object', members: this.members(own) }) };
+      return {
+        case: name,
+        type: this.add({ 'meta-type': 'object', members: this.members(own), ...featuresOf('', features) }),
+      };
     });
     const members = [tagMember, ...this.members([...shapes[0]!.shape].filter(isCommon))];
     return { 'meta-type': 'object', members, tag, variants };

@@ -1,5 +1,6 @@
 import * as z from 'zod';
 import { blkdebugShape } from './blkdebug.js';
+import { ioUringDriverFields, vhostUserDriverFields, vhostVdpaDriverFields } from './blkio.js';
 import { nbdDriverFields } from './nbd.js';
 import { secretReference } from './object.js';
 import { glusterDriverFields, iscsiDriverFields, rbdDriverFields } from './cluster.js';
@@ -67,6 +68,22 @@ export const glusterOptions = z.strictObject({
 });
 export const rbdOptions = z.strictObject({ driver: z.literal('rbd'), ...common, ...rbdDriverFields });
 export const sshOptions = z.strictObject({ driver: z.literal('ssh'), ...common, ...sshDriverFields });
+
+export const ioUringOptions = z.strictObject({
+  driver: z.literal('io_uring'),
+  ...common,
+  ...ioUringDriverFields,
+});
+
+export const vhostUserOptions = z.strictObject({
+  driver: z.literal('virtio-blk-vhost-user'),
+  ...common,
+  ...vhostUserDriverFields,
+});
+
+export const vhostVdpaOptions = z
+  .strictObject({ driver: z.literal('virtio-blk-vhost-vdpa'), ...common, ...vhostVdpaDriverFields })
+  .meta({ features: ['fdset'] });
 
 export const nullOptions = z.strictObject({
   driver: z.literal('null-co'),
@@ -363,6 +380,9 @@ const drivers = [
   iscsiOptions,
   glusterOptions,
   rbdOptions,
+  ioUringOptions,
+  vhostUserOptions,
+  vhostVdpaOptions,
   nullOptions,
   qcow2Options,
   rawOptions,

@@ -10,7 +10,7 @@ import { describeAddress } from '../../net/address.js';
 import { Listener } from '../../net/listener.js';
 import type { ControllerContext, ExportController, ExportDetails, ExportType } from '../export.js';
 import type { DeviceOptions } from '../virtio/device.js';
-import { Channel } from './channel.js';
+import { Channel } from '../../virtio/channel.js';
 import { Post, type Server } from './post.js';
 import { Queues } from './queues.js';
 import { Session, type SessionHost } from './session.js';

@@ -2,7 +2,7 @@ import { closeSync } from 'node:fs';
 import { createMemoryFd, Mapping } from '../../aio/mapping.js';
 import { Mutex } from '../../concurrency.js';
 import { MAX_QUEUE_SIZE } from '../virtio/config.js';
-import { badMessage } from './channel.js';
+import { badMessage } from '../../virtio/channel.js';
 import { inflightBytes } from './inflight.js';
 import type { RegionRecord } from './memory.js';
 import type { Post, Server } from './post.js';

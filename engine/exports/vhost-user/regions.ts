@@ -1,7 +1,7 @@
 import { fstatSync } from 'node:fs';
 import { Mapping } from '../../aio/mapping.js';
 import { Region } from '../../virtio/vhost-user.js';
-import { badMessage, type Message } from './channel.js';
+import { badMessage, type Message } from '../../virtio/channel.js';
 import type { RegionRecord } from './memory.js';
 
 export const MAX_REGIONS = 256;

@@ -19,7 +19,7 @@ import {
   SingleRegion,
 } from '../../virtio/vhost-user.js';
 import { configSpace, deviceFeatures, MAX_QUEUE_SIZE } from '../virtio/config.js';
-import { badMessage, type Channel, type Message, sendMessage } from './channel.js';
+import { badMessage, type Channel, type Message, sendMessage } from '../../virtio/channel.js';
 import { inflightBytes } from './inflight.js';
 import type { RegionRecord } from './memory.js';
 import type { QueueFd, Queues } from './queues.js';

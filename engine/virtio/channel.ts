@@ -1,10 +1,10 @@
 import { closeSync } from 'node:fs';
 import { constants } from 'node:os';
-import { EngineError } from '../../../config/errors.js';
-import { check } from '../../../native/index.js';
-import { MAX_PASSED_FDS, sockets } from '../../../native/socket.js';
-import { Interest, Watcher } from '../../aio/watcher.js';
-import { Header, HeaderFlag } from '../../virtio/vhost-user.js';
+import { EngineError } from '../../config/errors.js';
+import { check } from '../../native/index.js';
+import { MAX_PASSED_FDS, sockets } from '../../native/socket.js';
+import { Interest, Watcher } from '../aio/watcher.js';
+import { Header, HeaderFlag } from './vhost-user.js';
 
 const MAX_PAYLOAD_BYTES = 4096;
 
@@ -12,7 +12,7 @@ export function badMessage(reason: string): EngineError {
   return new EngineError('EPROTO', reason);
 }
 
-/** One request of the front end. Its readers throw where it is too short. */
+/** One message of the peer. Its readers throw where it is too short. */
 export class Message {
   request = 0;
   needsReply = false;
@@ -77,18 +77,25 @@ export function sendMessage(
   return sockets.socketSendWithFds(socket, bytes, Int32Array.from(fds)) === bytes.length;
 }
 
-/** The socket of one front end. */
+/** One vhost-user connection, from either end. */
 export class Channel {
   private readonly watcher: Watcher;
   private onReadable: (() => void) | undefined;
   private isEnded = false;
 
   /** It owns `fd` once this has returned. */
-  constructor(readonly fd: number) {
-    this.watcher = new Watcher(fd, () => {
-      this.watcher.set(Interest.none);
-      this.onReadable?.();
-    });
+  constructor(
+    readonly fd: number,
+    closesWithThread = false,
+  ) {
+    this.watcher = new Watcher(
+      fd,
+      () => {
+        this.watcher.set(Interest.none);
+        this.onReadable?.();
+      },
+      closesWithThread,
+    );
   }
 
   /** Undefined once either side has ended the connection. */
