@@ -45,7 +45,13 @@ export class Disk {
 
   get blockdev() {
     const file = { driver: 'file', filename: this.image };
-    return { driver: this.format, 'node-name': this.name, discard: 'unmap', cache: { direct: this.direct }, file };
+    return {
+      driver: this.format,
+      'node-name': this.name,
+      discard: 'unmap',
+      cache: { direct: this.direct },
+      file,
+    };
   }
 
   exportId(kind) {

@@ -31,7 +31,9 @@ export class Footprint {
     return GAUGES.map(({ name, slack }, index) => {
       const series = this.#series[index];
       const quarter = Math.floor(series.length / 4);
-      const [early, late] = [series.slice(quarter, 2 * quarter), series.slice(-quarter)].map((part) => spreadOf(part).median);
+      const [early, late] = [series.slice(quarter, 2 * quarter), series.slice(-quarter)].map(
+        (part) => spreadOf(part).median,
+      );
       return { name, early, late, limit: Math.floor(early + slack(early)) };
     });
   }

@@ -77,7 +77,11 @@ export class Jobs {
 
   async #addOverlay(disk) {
     const name = this.#newName();
-    const args = { 'node-name': await this.#top(disk), 'snapshot-file': `${name}.img`, 'snapshot-node-name': name };
+    const args = {
+      'node-name': await this.#top(disk),
+      'snapshot-file': `${name}.img`,
+      'snapshot-node-name': name,
+    };
     await this.#execute('blockdev-snapshot-sync', args, async () => (await this.#top(disk)) === name);
     return name;
   }
@@ -89,19 +93,24 @@ export class Jobs {
   /** Resolves to the job's error, if it had one. */
   async #finish() {
     const reach = (...states) =>
-      eventually(async () => {
-        await sleep(40);
-        const job = await this.#job();
-        return states.includes(job.status) && job;
-      }, `the job to be ${states.join(' or ')}`);
+      eventually(
+        async () => {
+          await sleep(40);
+          const job = await this.#job();
+          return states.includes(job.status) && job;
+        },
+        `the job to be ${states.join(' or ')}`,
+      );
     const { epoch } = this.session;
     if ((await reach('ready', 'concluded')).status === 'ready') {
-      await this.#execute('job-complete', { id: 'job' }, async () => (await this.#job()).status !== 'ready').catch(
-        (error) => {
-          // A death can end the job between the question and the command.
-          if (!this.session.sawDeathSince(epoch)) throw error;
-        },
-      );
+      await this.#execute(
+        'job-complete',
+        { id: 'job' },
+        async () => (await this.#job()).status !== 'ready',
+      ).catch((error) => {
+        // A death can end the job between the question and the command.
+        if (!this.session.sawDeathSince(epoch)) throw error;
+      });
     }
     const { error } = await reach('concluded');
     await this.#execute('job-dismiss', { id: 'job' }, async () => !(await this.#job()));
@@ -116,7 +125,11 @@ export class Jobs {
     disk.image = basename(file);
     const hasFirstNode = (found) => found.some((node) => node['node-name'] === disk.name);
     if (top !== disk.name && image['backing-filename'] === undefined && hasFirstNode(nodes))
-      await this.#execute('blockdev-del', { 'node-name': disk.name }, async () => !hasFirstNode(await list()));
+      await this.#execute(
+        'blockdev-del',
+        { 'node-name': disk.name },
+        async () => !hasFirstNode(await list()),
+      );
     const inUse = new Set((await list()).map((node) => basename(node.file)));
     const { files } = this.session;
     for (const name of readdirSync(files.folder))

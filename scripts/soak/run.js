@@ -17,7 +17,8 @@ async function serveDisks(session) {
   await Promise.all([session.start(IOTHREAD_COUNT), ...[...disks, visitor].map((disk) => disk.create())]);
   for (const disk of disks) {
     await session.execute('main', 'blockdev-add', disk.blockdev);
-    for (const kind of EXPORT_KINDS) await session.execute('main', 'block-export-add', disk.prepareExport(kind));
+    for (const kind of EXPORT_KINDS)
+      await session.execute('main', 'block-export-add', disk.prepareExport(kind));
   }
   return { disks, visitor, jobs: new Jobs(session, disks) };
 }
@@ -67,10 +68,13 @@ function report(session, levels, failure) {
   const line = (name, value) => console.log(`${name.padEnd(30)} ${value}`);
   line('exports', EXPORT_KINDS.join(', '));
   for (const name of Object.keys(session.tally).sort()) line(name, session.tally[name]);
-  for (const { name, early, late, limit } of levels) line(name, `${early} early, ${late} late (limit ${limit})`);
+  for (const { name, early, late, limit } of levels)
+    line(name, `${early} early, ${late} late (limit ${limit})`);
   const grown = levels.filter(({ late, limit }) => late > limit).map(({ name }) => name);
   const problem = failure?.message ?? (grown.length > 0 ? `Not flat: ${grown.join(', ')}.` : undefined);
-  console.log(problem ? `FAILED. ${problem}` : 'Passed: no wrong byte, no hang, flat memory and descriptors.');
+  console.log(
+    problem ? `FAILED. ${problem}` : 'Passed: no wrong byte, no hang, flat memory and descriptors.',
+  );
   return problem === undefined;
 }
 

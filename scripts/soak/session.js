@@ -102,7 +102,10 @@ export class Session {
     this.isClosing = this.isStopping = true;
     const children = [...this.#children];
     for (const { child } of children) child.kill('SIGKILL');
-    await Promise.race([Promise.allSettled(children.map(({ result }) => result)), sleep(10_000, 0, { ref: false })]);
+    await Promise.race([
+      Promise.allSettled(children.map(({ result }) => result)),
+      sleep(10_000, 0, { ref: false }),
+    ]);
     for (const action of this.#teardowns.reverse()) await action();
   }
 
