@@ -27,12 +27,16 @@ function serveImage(ioUring: 'on' | 'off', disk: Disk, context: Context): Promis
   );
 }
 
-async function serveImageOverUring(disk: Disk, context: Context): Promise<Endpoint> {
+export async function requireFuseUring(): Promise<void> {
   const setting = await readFile(uringSwitch, 'utf8').catch(() => undefined);
   if (setting === undefined)
     throw new MissingError('this kernel has no FUSE-over-io_uring (Linux 6.14 or newer)');
   if (setting.trim() !== 'Y')
     throw new MissingError(`FUSE-over-io_uring is off; as root: echo Y > ${uringSwitch}`);
+}
+
+async function serveImageOverUring(disk: Disk, context: Context): Promise<Endpoint> {
+  await requireFuseUring();
   try {
     return await serveImage('on', disk, context);
   } catch (error) {

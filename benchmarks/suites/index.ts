@@ -9,6 +9,7 @@ import { monitoringSuite } from './monitoring.js';
 import { qcow2Suite } from './qcow2.js';
 import { nbdSuites } from './nbd.js';
 import { rawSuite } from './raw.js';
+import { scaleSuite } from './scale.js';
 import { webSuites } from './web.js';
 
 export const suites: Suite[] = [
@@ -20,6 +21,7 @@ export const suites: Suite[] = [
   jobsSuite,
   monitoringSuite,
   bitmapSuite,
+  scaleSuite,
   ...nbdSuites,
   ...webSuites,
   ...clusterSuites,
