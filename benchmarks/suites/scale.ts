@@ -16,7 +16,8 @@ const imageSizeBytes = 1 << 20;
 /** One export, with an image of its own. */
 interface Member {
   flags: string[];
-  /** How qemu-io reaches it. */
+  mountpoint: string;
+  /** How qemu-io, whose commands have no quoting, reaches it from its folder. */
   address: string;
 }
 
@@ -29,21 +30,22 @@ function member(kind: Kind, id: string, folder: string): Member {
     kind === 'nbd' ? { type: 'nbd' } : { type: 'fuse', mountpoint, 'io-uring': kind === 'io-uring' };
   return {
     flags: ['--blockdev', keyval(node), '--export', keyval({ ...how, id, 'node-name': id, writable: true })],
-    address: kind === 'nbd' ? `nbd:unix:${join(folder, 'nbd.sock')}:exportname=${id}` : mountpoint,
+    mountpoint,
+    address: kind === 'nbd' ? `nbd:unix:nbd.sock:exportname=${id}` : `${id}.raw`,
   };
 }
 
 /** So that an export that stays busy after its first client would show. */
-async function readFromEach(members: Member[], { signal }: Context): Promise<void> {
+async function readFromEach(members: Member[], folder: string, { signal }: Context): Promise<void> {
   const commands = members.flatMap(({ address }) => [
-    `open -r -o driver=raw "${address}"`,
+    `open -r -o driver=raw ${address}`,
     'read 0 4k',
     'close',
   ]);
   await run(
     'qemu-io',
     commands.flatMap((command) => ['-c', command]),
-    { timeoutMs: 60_000, signal },
+    { timeoutMs: 60_000, signal, folder },
   );
 }
 
@@ -55,7 +57,7 @@ async function serveMany(kind: Kind, count: number, disk: Disk, context: Context
   const nbdServer = ['--nbd-server', keyval({ 'addr.type': 'unix', 'addr.path': join(folder, 'nbd.sock') })];
   const flags = [...(kind === 'nbd' ? nbdServer : []), ...members.flatMap((each) => each.flags)];
   const unmount = async (): Promise<void> => {
-    if (kind !== 'nbd') for (const { address } of members) await ensureUnmounted(address);
+    for (const { mountpoint } of members) await ensureUnmounted(mountpoint);
   };
   const server = await startServer(engineProgram(flags, disk, context), context).catch(
     async (error: unknown) => {
@@ -64,11 +66,11 @@ async function serveMany(kind: Kind, count: number, disk: Disk, context: Context
     },
   );
   const stop = (hurry: boolean): Promise<void> => server.stop(hurry).finally(unmount);
-  await readFromEach(members, context).catch(async (error: unknown) => {
+  await readFromEach(members, folder, context).catch(async (error: unknown) => {
     await stop(true);
     throw error;
   });
-  return { path: kind === 'nbd' ? disk.path : members[0]!.address, fioOptions: {}, server, stop };
+  return { path: kind === 'nbd' ? disk.path : members[0]!.mountpoint, fioOptions: {}, server, stop };
 }
 
 function contender(kind: Kind, count: number): Contender {
