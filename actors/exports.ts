@@ -4,6 +4,7 @@ import type { ExportOptions } from '../config/schemas/export.js';
 import type { ExportController, ExportDetails, ExportServer, Remote } from '../engine/exports/export.js';
 import { exportTypes } from '../engine/exports/types.js';
 import { Attachment } from './attachment.js';
+import { beginBypass, endBypass } from './bypass.js';
 import type { IoThreadHandle } from './iothread-handle.js';
 import type { ServerSpec } from './iothread/service.js';
 import type { Ledger } from './monitoring/ledger.js';
@@ -134,6 +135,7 @@ export class Exports {
             );
             return { name, memory: bits.memory };
           },
+          bypassNode: () => beginBypass(attachment.node, attachment, writable),
           nbdServer: () => this.requireNbdServer(),
           createServers: (setup) => {
             const { backendId } = attachment;
@@ -227,6 +229,7 @@ export class Exports {
 
   private release(attachment: Attachment): void {
     this.objects.release(attachment);
+    endBypass(this.nodes.all, attachment);
     for (const { users } of this.nodes.all.flatMap(({ bitmaps }) => bitmaps)) users.delete(attachment);
   }
 

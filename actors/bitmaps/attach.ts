@@ -1,3 +1,4 @@
+import { checkNoBypass } from '../bypass.js';
 import type { Node, Nodes } from '../nodes.js';
 import { Bitmap, checkRoomForBitmap } from './bitmap.js';
 
@@ -16,6 +17,7 @@ export async function attachBitmap(
   name: string,
   granularityBytes = defaultGranularityOf(node),
 ): Promise<Bitmap> {
+  checkNoBypass(node);
   checkRoomForBitmap(nodes, node, granularityBytes);
   const bitmap = new Bitmap(node, name, granularityBytes);
   await nodes.setBitmaps(node, [...node.bitmaps, bitmap]);

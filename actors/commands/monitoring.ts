@@ -2,6 +2,7 @@ import type { BlockStats, monitoringCommands } from '../../config/schemas/comman
 import { sharedNowMs } from '../../engine/monitoring/clock.js';
 import { lastActiveMs, Operation, sumCells, totalsOf } from '../../engine/monitoring/statistics.js';
 import type { Ledger } from '../monitoring/ledger.js';
+import { checkNoBypass } from '../bypass.js';
 import { reportIo } from '../monitoring/report.js';
 import type { Node } from '../nodes.js';
 import type { Handlers } from './handler.js';
@@ -14,7 +15,9 @@ export const monitoringHandlers: Handlers<typeof monitoringCommands> = {
   'x-query-io-stats': (supervisor) => reportIo(supervisor),
 
   'block-set-write-threshold'({ nodes }, { 'node-name': name, 'write-threshold': bytes }) {
-    nodes.get(name).signals.writeThreshold = bytes;
+    const node = nodes.get(name);
+    if (bytes > 0) checkNoBypass(node);
+    node.signals.writeThreshold = bytes;
   },
 
   'trace-event-get-state': ({ trace }, { name }) =>

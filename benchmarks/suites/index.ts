@@ -6,6 +6,7 @@ import { formatsSuite } from './formats.js';
 import { jobsSuite } from './jobs.js';
 import { luksSuite } from './luks.js';
 import { monitoringSuite } from './monitoring.js';
+import { passthroughSuite } from './passthrough.js';
 import { qcow2Suite } from './qcow2.js';
 import { nbdSuites } from './nbd.js';
 import { rawSuite } from './raw.js';
@@ -14,6 +15,7 @@ import { webSuites } from './web.js';
 
 export const suites: Suite[] = [
   rawSuite,
+  passthroughSuite,
   qcow2Suite,
   formatsSuite,
   luksSuite,

@@ -31,6 +31,10 @@ export const fuseExportOptions = z.strictObject({
   growable: z.boolean().default(false).describe('Let writes past the end grow the disk'),
   'allow-other': onOffAuto.default('auto').describe('Let other users reach the mount'),
   'io-uring': onOffAuto.default('auto').describe('Use FUSE-over-io_uring'),
+  passthrough: z
+    .boolean()
+    .optional()
+    .describe('Let the kernel read and write a plain raw file itself (default: off)'),
   'queue-depth': z
     .int()
     .min(1)

@@ -43,6 +43,8 @@ export interface ControllerContext<Options> {
   useObject(id: string, types: readonly string[]): unknown;
   /** The bitmap is then busy for as long as the export lasts. */
   useBitmap(reference: BitmapReference): Promise<ExportedBitmap>;
+  /** The descriptor of the plain file that the node shows. Whatever must see its requests is then refused. */
+  bypassNode(): number;
   /** Throws if it is not running. */
   nbdServer(): NbdDirectory;
   /** Makes one server on each of the export's IOThreads. The controller must `close` each of them. */

@@ -14,6 +14,7 @@ import {
   MAX_TRANSFER_BYTES,
   NOTIFY_INVALIDATE_INODE,
   Opcode,
+  OPEN_BACKING,
   OutHeader,
   ROOT_NODE_ID,
   Version,
@@ -54,11 +55,14 @@ export class Connection {
   }
 
   /** With `overIoUring`, requests wait from here until every ring queue has an entry. */
-  answerInit(overIoUring: boolean): void {
+  answerInit(overIoUring: boolean, passthrough: boolean): void {
     const args = this.init.slice(InHeader.bytes);
     const reply = IoBuffer.allocate(OutHeader.bytes + InitOut.bytes);
     const out = reply.slice(OutHeader.bytes);
-    const wantedHigh = InitFlagHigh.directIoAllowsMmap | (overIoUring ? InitFlagHigh.overIoUring : 0);
+    const wantedHigh =
+      InitFlagHigh.directIoAllowsMmap |
+      (overIoUring ? InitFlagHigh.overIoUring : 0) |
+      (passthrough ? InitFlagHigh.passthrough : 0);
     writeReplyHeader(reply, this.init, 0, InitOut.bytes);
     out.setU32(InitOut.major, Version.major);
     out.setU32(InitOut.minor, Version.minor);
@@ -70,7 +74,17 @@ export class Connection {
     out.setU32(InitOut.maxWrite, MAX_TRANSFER_BYTES);
     out.setU32(InitOut.timeGranularityNs, 1e6);
     out.setU16(InitOut.maxPages, MAX_TRANSFER_BYTES / PAGE_BYTES);
+    if (passthrough) out.setU32(InitOut.maxStackDepth, 1);
     writeSync(this.fd, reply.bytes());
+  }
+
+  /** Returns the id by which an OPEN's reply names the file. It lasts as long as the connection. */
+  passThroughTo(fileFd: number): number {
+    const outcome = native.control(this.fd, OPEN_BACKING, Uint32Array.of(fileFd, 0, 0, 0));
+    return check(
+      outcome,
+      'Cannot use passthrough=on, which needs Linux 6.9, CAP_SYS_ADMIN, and an image that is not on a stacked file system',
+    );
   }
 
   /** Another descriptor, with its own list of requests in flight where we may open the device ourselves. */

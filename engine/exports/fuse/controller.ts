@@ -30,6 +30,7 @@ class FuseController implements ExportController {
   constructor(
     private readonly context: Context,
     private readonly mounted: Mount,
+    private readonly passthroughFd: number | undefined,
   ) {
     this.connection = new Connection(mounted.fd);
   }
@@ -38,6 +39,7 @@ class FuseController implements ExportController {
     const { options, log } = this.context;
     const setup: FuseSetup = {
       attributeMemory: createAttributeMemory(options.writable),
+      backingId: new Int32Array(new SharedArrayBuffer(4)),
       growable: options.growable,
       allowOther: this.mounted.allowOther,
     };
@@ -48,7 +50,9 @@ class FuseController implements ExportController {
       throw new EngineError('ENOTSUP', `Cannot use io-uring=on: ${problem}`);
     if (problem !== undefined) log.info({}, `Serving over /dev/fuse: ${problem}`);
     this.overIoUring = ioUring !== 'off' && problem === undefined;
-    this.connection.answerInit(this.overIoUring);
+    this.connection.answerInit(this.overIoUring, this.passthroughFd !== undefined);
+    if (this.passthroughFd !== undefined)
+      setup.backingId[0] = this.connection.passThroughTo(this.passthroughFd);
     await (this.overIoUring ? this.serveRing() : this.serveDevice());
   }
 
@@ -133,13 +137,29 @@ class FuseController implements ExportController {
   }
 }
 
-async function start(context: Context, ioUring = context.options['io-uring']): Promise<ExportController> {
-  const { options, node, log } = context;
+async function start(context: Context): Promise<ExportController> {
+  const { options, node } = context;
   if (options.growable && options.writable && !node.resizable) {
     throw new EngineError('ENOTSUP', `Node "${node.name}" has a fixed size, so growable=on cannot work.`);
   }
+  const passthrough = options.passthrough === true;
+  const conflict = (['growable', 'writethrough'] as const).find((name) => passthrough && options[name]);
+  if (conflict !== undefined)
+    throw new EngineError(
+      'EINVAL',
+      `${conflict}=on cannot work with passthrough=on, since the engine sees no write.`,
+    );
+  return mountAndServe(context, options['io-uring'], passthrough ? context.bypassNode() : undefined);
+}
+
+async function mountAndServe(
+  context: Context,
+  ioUring: FuseExportOptions['io-uring'],
+  passthroughFd: number | undefined,
+): Promise<ExportController> {
+  const { options, log } = context;
   const path = await prepareMountPoint(options.mountpoint, log);
-  const controller = new FuseController(context, await mount(path, options['allow-other']));
+  const controller = new FuseController(context, await mount(path, options['allow-other']), passthroughFd);
   try {
     await controller.serve(ioUring);
     return controller;
@@ -147,7 +167,7 @@ async function start(context: Context, ioUring = context.options['io-uring']): P
     await controller.stop();
     if (!(error instanceof RingSetupError && ioUring === 'auto')) throw error;
     log.warn({}, `Serving over /dev/fuse: ${error.message}`);
-    return start(context, 'off');
+    return mountAndServe(context, 'off', passthroughFd);
   }
 }
 

@@ -40,6 +40,7 @@ export class FuseHandler {
     private readonly backend: Backend,
     private readonly attributes: Attributes,
     private readonly growable: boolean,
+    private readonly backingId: Int32Array,
     private readonly log: Logger,
   ) {}
 
@@ -134,10 +135,12 @@ export class FuseHandler {
     }
     // A process closes its files after its threads have ended. Its own flush would then wait for us forever.
     const flushesOnClose = writes && native.isOwnThread(request.header.getU32(InHeader.threadId)) === 0;
-    // Direct I/O keeps the kernel from caching, so what other exports write is seen at once.
-    const openFlags =
-      OpenFlag.directIo | OpenFlag.parallelDirectWrites | (flushesOnClose ? 0 : OpenFlag.noFlush);
-    replyStructure(request, OpenOut).setU32(OpenOut.flags, openFlags);
+    const backingId = this.backingId[0]!;
+    // Either keeps the kernel from caching, so what other exports write is seen at once.
+    const path = backingId === 0 ? OpenFlag.directIo | OpenFlag.parallelDirectWrites : OpenFlag.passthrough;
+    const out = replyStructure(request, OpenOut);
+    out.setU32(OpenOut.flags, path | (flushesOnClose ? 0 : OpenFlag.noFlush));
+    out.setU32(OpenOut.backingId, backingId);
     return OpenOut.bytes;
   }
 

@@ -40,6 +40,7 @@ export const InitOut = {
   timeGranularityNs: 24,
   maxPages: 28,
   flagsHigh: 32,
+  maxStackDepth: 36,
   bytes: 64,
 } as const;
 
@@ -52,15 +53,24 @@ export const InitFlag = {
   handlesKillPrivileges: 1 << 28,
   hasHighFlags: 1 << 30,
 } as const;
-export const InitFlagHigh = { directIoAllowsMmap: 1 << (36 - 32), overIoUring: 1 << (41 - 32) } as const;
+export const InitFlagHigh = {
+  directIoAllowsMmap: 1 << (36 - 32),
+  passthrough: 1 << (37 - 32),
+  overIoUring: 1 << (41 - 32),
+} as const;
 
 /** The arguments of both READ and WRITE. */
 export const TransferIn = { offset: 8, length: 16, openFlags: 32, bytes: 40 } as const;
 export const WriteOut = { length: 0, bytes: 8 } as const;
 
 export const OpenIn = { flags: 0 } as const;
-export const OpenOut = { flags: 8, bytes: 16 } as const;
-export const OpenFlag = { directIo: 1 << 0, noFlush: 1 << 5, parallelDirectWrites: 1 << 6 } as const;
+export const OpenOut = { flags: 8, backingId: 12, bytes: 16 } as const;
+export const OpenFlag = {
+  directIo: 1 << 0,
+  noFlush: 1 << 5,
+  parallelDirectWrites: 1 << 6,
+  passthrough: 1 << 7,
+} as const;
 
 export const AttrOut = {
   inode: 16,
@@ -119,6 +129,9 @@ export const InvalidateInodeOut = { nodeId: 0, bytes: 24 } as const;
 
 /** The ioctl that joins a fresh /dev/fuse descriptor to an existing connection. */
 export const CLONE_DEVICE = 0x8004e500;
+
+/** The ioctl that lets the kernel pass requests through to a file. It takes four words, the descriptor first. */
+export const OPEN_BACKING = 0x4010e501;
 
 /** The header of a FUSE-over-io_uring entry. The reply's `OutHeader` takes the place of the `InHeader`. */
 export const RingHeader = {

@@ -8,6 +8,8 @@ import { RingTransport, takeRingMemory } from './ring-transport.js';
 
 export interface FuseSetup {
   attributeMemory: Float64Array;
+  /** Shared, and set before any request is served. 0 without passthrough. */
+  backingId: Int32Array;
   growable: boolean;
   allowOther: boolean;
 }
@@ -36,10 +38,10 @@ export class FuseServer implements ExportServer {
 
   constructor(
     private readonly context: ServerContext,
-    { attributeMemory, growable, allowOther }: FuseSetup,
+    { attributeMemory, backingId, growable, allowOther }: FuseSetup,
   ) {
     const attributes = new Attributes(attributeMemory, context.backend.writable, allowOther);
-    this.handler = new FuseHandler(context.backend, attributes, growable, context.log);
+    this.handler = new FuseHandler(context.backend, attributes, growable, backingId, context.log);
   }
 
   /** Why this thread cannot serve ring queues, if it cannot. */
