@@ -12,7 +12,7 @@ deb-systemd-helper)
   ;;
 update-rc.d)
   # Either form leaves a service alone that already has links.
-  if [ "$2" = defaults ]; then exec update-rc.d "$1" defaults-disabled; fi
+  if [ "$2" = defaults ] || [ "$2" = start ]; then exec update-rc.d "$1" defaults-disabled; fi
   exec update-rc.d "$@"
   ;;
 invoke-rc.d | deb-systemd-invoke) exit 0 ;;
