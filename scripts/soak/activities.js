@@ -7,7 +7,6 @@ import { EXPORT_KINDS, pick, Regions } from './disk.js';
 export const IOTHREAD_COUNT = 3;
 /** The last thread is spared, because a restart would hide what a thread leaks. */
 const MORTAL_THREADS = ['#pool0', '#pool1'];
-const MAX_KILL_INTERVAL_MS = 8000;
 const FIO_FLAGS = ['--name=soak', '--thread', '--iodepth=16', '--bsrange=4k-256k', `--size=${Regions.bytes}`];
 const VERIFY_FLAGS = ['--rw=randwrite', '--verify=crc32c', '--verify_fatal=1', '--verify_state_save=0'];
 
@@ -60,8 +59,8 @@ export async function churn(session, disk) {
   session.count('exports added and deleted');
 }
 
-export async function killThread(session, isOver) {
-  const dueMs = performance.now() + randomInt(MAX_KILL_INTERVAL_MS);
+export async function killThread(session, meanIntervalMs, isOver) {
+  const dueMs = performance.now() + 2 * meanIntervalMs * Math.random();
   while (performance.now() < dueMs) {
     if (isOver()) return;
     await sleep(50);

@@ -23,7 +23,7 @@ async function serveDisks(session) {
   return { disks, visitor, jobs: new Jobs(session, disks) };
 }
 
-async function runRound(session, { disks, visitor, jobs }, durationMs, killsThreads) {
+async function runRound(session, { disks, visitor, jobs }, durationMs, killIntervalMs) {
   const endMs = performance.now() + durationMs;
   const isOver = () => session.isClosing || performance.now() > endMs;
   const repeat = async (action) => {
@@ -40,19 +40,19 @@ async function runRound(session, { disks, visitor, jobs }, durationMs, killsThre
     repeat(() => killClient(session, pick(disks))),
     repeat(() => churn(session, visitor)),
     repeat(() => jobs.runOne()),
-    killsThreads && repeat(() => killThread(session, isOver)),
+    killIntervalMs && repeat(() => killThread(session, killIntervalMs, isOver)),
   ]);
   for (const disk of disks) await disk.verifyThrough(pick(EXPORT_KINDS));
 }
 
-async function runRounds(session, { durationMs, killsThreads }) {
+async function runRounds(session, { durationMs, killIntervalMs }) {
   const served = await serveDisks(session);
   const footprint = new Footprint();
   const rounds = Math.max(MIN_ROUNDS, Math.round(durationMs / ROUND_MS));
   const startMs = performance.now();
   for (let round = 1; round <= rounds; round++) {
     const leftMs = startMs + (durationMs * round) / rounds - performance.now();
-    await runRound(session, served, Math.max(leftMs, durationMs / rounds / 2), killsThreads);
+    await runRound(session, served, Math.max(leftMs, durationMs / rounds / 2), killIntervalMs);
     // The daemon has yet to notice the last connections close.
     await sleep(200);
     console.error(`Round ${round} of ${rounds}: ${footprint.sample(session.daemon.child.pid)}`);
