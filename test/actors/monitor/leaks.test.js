@@ -1,14 +1,17 @@
 import { once } from 'node:events';
 import { readdirSync, readFileSync } from 'node:fs';
 import test from 'ava';
+import { CLI } from '../../helpers/engine.js';
 import { eventually, launch } from '../../helpers/process.js';
 import { startMonitored } from '../../helpers/qmp.js';
 import { MIB, mountsUnder, scratch } from '../../helpers/scratch.js';
 
 const CYCLES = 500;
 const WARM_UP_CYCLES = 100;
-/** Garbage comes and goes. One leaked request buffer for each cycle would be several times this. */
-const MEMORY_SLACK_BYTES = 64 * MIB;
+/** 10 KiB for each cycle. */
+const MEMORY_SLACK_BYTES = 4 * MIB;
+/** Keeps garbage and compiled code, which would hide a leak, from building up on any thread. */
+const LEAN_V8 = ['--gc-global', '--max-semi-space-size=2', '--no-opt', '--no-sparkplug'];
 
 /** Reads from each export that it is told of, and holds on to it until it is told of the next. */
 const CLIENT = `
@@ -39,7 +42,10 @@ test('500 cycles of adding and deleting FUSE and NBD exports under load leak not
   for (const name of ['steady', 'passing']) files.file(name);
   const flags = `--blockdev file,node-name=disk,filename=disk.img --nbd-server addr.type=unix,addr.path=nbd.sock
     --export fuse,id=steady,node-name=disk,mountpoint=steady,writable=on --iothreads 2 --log-level warn`;
-  const daemon = await startMonitored(t, flags.split(/\s+/), { files });
+  const daemon = await startMonitored(t, flags.split(/\s+/), {
+    files,
+    program: [process.execPath, ...LEAN_V8, CLI],
+  });
   const monitor = await daemon.open();
   const job =
     '--name=load --filename=steady --offset=8m --size=8m --rw=randwrite --verify=crc32c --verify_backlog=64';
@@ -73,10 +79,13 @@ test('500 cycles of adding and deleting FUSE and NBD exports under load leak not
   t.deepEqual(mountsUnder(files.folder), [files.path('steady')]);
   const after = await eventually(() => {
     const now = measure(daemon.pid);
-    return now.descriptors <= before.descriptors && now;
-  });
+    return (
+      now.descriptors <= before.descriptors &&
+      now.memoryBytes - before.memoryBytes < MEMORY_SLACK_BYTES &&
+      now
+    );
+  }, 'descriptors and memory to come back');
   t.log({ before, after });
   t.true(after.threads <= before.threads + 8);
-  t.true(after.memoryBytes - before.memoryBytes < MEMORY_SLACK_BYTES);
   t.is(daemon.output.stderr, '');
 });
