@@ -11,6 +11,7 @@ import { qcow2Suite } from './qcow2.js';
 import { nbdSuites } from './nbd.js';
 import { rawSuite } from './raw.js';
 import { scaleSuite } from './scale.js';
+import { vhostUserSuite } from './vhost-user.js';
 import { webSuites } from './web.js';
 
 export const suites: Suite[] = [
@@ -25,6 +26,7 @@ export const suites: Suite[] = [
   bitmapSuite,
   scaleSuite,
   ...nbdSuites,
+  vhostUserSuite,
   ...webSuites,
   ...clusterSuites,
 ];

@@ -34,8 +34,15 @@ export function memoryTrend({ startMs, durationMs }: FioResult, history: UsageHi
 
 /** Measures the rate, the latency and the server's cost under a fio pattern. */
 export function throughput(pattern: Pattern): Workload['measure'] {
+  return throughputOf((...rest) => runFio(pattern, ...rest));
+}
+
+/** The same, under another client. */
+export function throughputOf(
+  client: (...rest: Parameters<Workload['measure']>) => Promise<FioResult>,
+): Workload['measure'] {
   return async (endpoint, disk, timing, context) => {
-    const drive = (): Promise<FioResult> => runFio(pattern, endpoint, disk, timing, context);
+    const drive = (): Promise<FioResult> => client(endpoint, disk, timing, context);
     if (endpoint.server === undefined) return clientFigures(await drive());
     const [result, history] = await watchUsage(endpoint.server.pid, drive);
     return {
