@@ -96,7 +96,8 @@ async function open<Options extends Patience>(
   readOnly ||= facts.isWriteProtected;
   const flushRequest = storage.traits.writesAreDurable || settings.noFlush ? undefined : FLUSH;
   const delayMs = (options['reconnect-delay'] ?? storage.defaultDelaySeconds) * 1000;
-  const session = new RemoteSession(thread, { label, delayMs, flushRequest, connect: reconnect }, first);
+  const server = { label, delayMs, flushRequest, reportsLossOnce: true, connect: reconnect };
+  const session = new RemoteSession(thread, server, first);
   const shared = { ...storage.traits, size: createSize(facts.sizeBytes), readOnly, label, facts };
   const driver = new ClusterDriver(context, shared, session);
   return { driver, shared };

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { EngineError } from '../../../config/errors.js';
+import { EngineError, hasCode } from '../../../config/errors.js';
+import { coalesce } from '../../concurrency.js';
 import type { Thread } from '../../thread.js';
 import { type Change, Journal } from './journal.js';
 
@@ -25,8 +26,11 @@ export interface Server<Request, Reply> {
   readonly flushRequest: Request | undefined;
   /** Set if it can never be connected again, to the reason. */
   readonly whyFinal?: string | undefined;
+  /** It may report lost writeback only once, as fsync does. So flushes take turns, and after one has failed all do. */
+  readonly reportsLossOnce?: boolean;
   /** Rejects if the image is no longer the same. */
   connect(): Promise<Link<Request, Reply>>;
+  onClose?(): void;
 }
 
 /** Repeats `attempt` until it succeeds or `deadlineMs` has passed. It always tries once. */
@@ -52,6 +56,8 @@ export class RemoteSession<Request extends Change, Reply> {
   /** When requests stop waiting for the server, from the first that missed it. */
   private outageDeadlineMs: number | undefined;
   private hasLostWrites = false;
+  private flushFailure: EngineError | undefined;
+  private readonly flushJournal: () => Promise<void>;
 
   constructor(
     private readonly thread: Thread,
@@ -59,6 +65,8 @@ export class RemoteSession<Request extends Change, Reply> {
     private connection: Link<Request, Reply>,
   ) {
     this.journal = new Journal(thread.aio.buffers, server.delayMs > 0);
+    const flush = (): Promise<void> => this.sendFlush();
+    this.flushJournal = server.reportsLossOnce === true ? coalesce(flush) : flush;
   }
 
   async send(request: Request): Promise<Reply> {
@@ -69,7 +77,7 @@ export class RemoteSession<Request extends Change, Reply> {
       try {
         return await this.connection.send(request);
       } catch (error) {
-        if (!(error instanceof ConnectionLost)) throw error;
+        if (!(error instanceof ConnectionLost)) throw this.noteRefusal(request, error);
         if (deadlineMs !== undefined) await sleep(RETRY_MS);
         deadlineMs ??= performance.now() + this.server.delayMs;
         if (performance.now() >= deadlineMs) throw error;
@@ -98,10 +106,19 @@ export class RemoteSession<Request extends Change, Reply> {
 
   async close(): Promise<void> {
     await this.connection.close();
+    this.server.onClose?.();
     this.journal.forget(this.journal.position);
   }
 
-  private async flushJournal(): Promise<void> {
+  private noteRefusal(request: Request, error: unknown): unknown {
+    const { reportsLossOnce, flushRequest } = this.server;
+    if (reportsLossOnce === true && request === flushRequest && hasCode(error, 'EIO', 'ENOSPC', 'EDQUOT'))
+      this.flushFailure ??= EngineError.from(error, 'writes may be lost, because a flush failed');
+    return error;
+  }
+
+  private async sendFlush(): Promise<void> {
+    if (this.flushFailure !== undefined) throw this.flushFailure;
     const { position } = this.journal;
     await this.send(this.server.flushRequest!);
     this.journal.forget(position);

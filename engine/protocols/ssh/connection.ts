@@ -6,6 +6,7 @@ import { Queue } from '../../queue.js';
 import { printableText } from '../remote/access.js';
 import { ConnectionLost, type Link } from '../remote/session.js';
 import type { Login } from './login.js';
+import { Straggler } from './straggler.js';
 
 export const Operation = { read: 0, write: 1, flush: 2, truncate: 3 } as const;
 
@@ -24,6 +25,7 @@ export interface SshTarget extends Login {
   timeoutMs: number;
   /** Set once the server has failed an fsync. It reports lost writeback only once, so all later ones fail too. */
   flushFailure?: EngineError;
+  straggler?: Straggler;
 }
 
 /** GCM needs one pass of OpenSSL over the data. Without ssh2's optional addon, Poly1305 runs in WebAssembly. */
@@ -55,7 +57,7 @@ type Done<T> = (error?: Error | null, value?: T) => void;
 
 /** One open file on one SSH connection, with any number of requests in flight. */
 export class SftpConnection implements Link<Request, void> {
-  /** A destroyed socket delivers nothing more, and ssh2 has copied what it was given to send. */
+  /** A lost connection fills no more buffers, and ssh2 has copied what it was given to send. */
   readonly ended = Promise.resolve();
   private readonly client = new ssh2.Client();
   private readonly socket: Socket;
@@ -63,6 +65,7 @@ export class SftpConnection implements Link<Request, void> {
   private readonly watchdog: NodeJS.Timeout;
   private readonly waitingWriters = new Queue<() => void>();
   private writingBytes = 0;
+  private isTruncating = false;
   private loss: ConnectionLost | undefined;
   private sftp!: SFTPWrapper;
   private handle!: Buffer;
@@ -78,6 +81,7 @@ export class SftpConnection implements Link<Request, void> {
   }
 
   static async open(target: SshTarget, mode: 'read' | 'write' | 'create'): Promise<SftpConnection> {
+    await target.straggler?.awaitEnd();
     const connection = new SftpConnection(target);
     try {
       await connection.start(mode);
@@ -102,9 +106,10 @@ export class SftpConnection implements Link<Request, void> {
     if (operation === Operation.read) return this.read(offset, buffer!);
     if (operation === Operation.flush) return this.flush();
     if (operation === Operation.write) return this.write(offset, buffer!);
+    this.isTruncating = true;
     return this.call((done) => {
       this.sftp.fsetstat(this.handle, { size: offset }, done);
-    });
+    }).finally(() => (this.isTruncating = false));
   }
 
   close(): Promise<void> {
@@ -242,8 +247,9 @@ export class SftpConnection implements Link<Request, void> {
     if (this.loss !== undefined) return;
     this.loss = new ConnectionLost(code, reason);
     clearTimeout(this.watchdog);
-    // A reset drops what is still queued, which could otherwise arrive after newer writes.
-    if (code === 'ETIMEDOUT' && !this.socket.connecting) this.socket.resetAndDestroy();
+    if (code === 'ETIMEDOUT' && (this.writingBytes > 0 || this.isTruncating))
+      this.target.straggler = new Straggler(this.socket, this.sftp, this.handle, this.target.timeoutMs);
+    else if (code === 'ETIMEDOUT' && !this.socket.connecting) this.socket.resetAndDestroy();
     else this.socket.destroy();
     for (const fail of this.pending) fail(this.loss);
   }

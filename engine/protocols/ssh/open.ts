@@ -70,8 +70,9 @@ async function open(context: Context, target: SshTarget): Promise<{ driver: SshD
         return next;
       });
     }
+    const onClose = (): void => target.straggler?.abandon();
     const delayMs = (options['reconnect-delay'] ?? 0) * 1000;
-    const server = { label, delayMs, flushRequest: flushes ? FLUSH : undefined, connect };
+    const server = { label, delayMs, flushRequest: flushes ? FLUSH : undefined, connect, onClose };
     const shared = { size: createSize(first.size), readOnly, label };
     const driver = new SshDriver(
       context,

@@ -1,4 +1,5 @@
 import { copyFileSync, readFileSync, truncateSync } from 'node:fs';
+import { setTimeout } from 'node:timers/promises';
 import test from 'ava';
 import fc from 'fast-check';
 import { HOST, startSshd, WITHOUT_SSH_FILES } from '../../../dist/benchmarks/system/web-servers.js';
@@ -12,6 +13,7 @@ import { KIB, MIB } from '../../helpers/scratch.js';
 import { controlsOf, withNode } from '../../helpers/web.js';
 
 const SMALL = sampleDisk(64 * KIB);
+const HOLDERS_SCRIPT = 'find /proc/[0-9]*/fd -lname "$0" 2>/dev/null; true';
 
 async function start(t, sftpFlags) {
   const files = imageFolder(t);
@@ -99,6 +101,26 @@ test.serial('writes that a restart lost are sent again, or else no flush succeed
   await use({ 'reconnect-delay': 30 }, loseWrite);
   t.is(server.files.read('small').toString('latin1', 0, 9), 'unflushed');
   await t.throwsAsync(use({}, loseWrite), { message: /may be lost/ });
+});
+
+test.serial('a write that timed out in a stalled server process does not undo a newer one', async (t) => {
+  const { options } = server.put('stalled', SMALL);
+  await use({ ...options, timeout: 1, 'reconnect-delay': 30 }, async (disk) => {
+    const holders = await run('sh', ['-c', HOLDERS_SCRIPT, options.path]);
+    const pids = holders.match(/(?<=^\/proc\/)\d+/gm).map(Number);
+    const late = async () => {
+      await disk.write(0, Buffer.from('old'));
+      await disk.write(0, Buffer.from('new'));
+    };
+    for (const pid of pids) process.kill(pid, 'SIGSTOP');
+    const writing = late();
+    await Promise.race([writing, setTimeout(1800)]).finally(() => {
+      for (const pid of pids) process.kill(pid, 'SIGCONT');
+    });
+    await writing;
+    await disk.flush();
+    t.is(String(await disk.read(0, 3)), 'new');
+  });
 });
 
 test.serial('a server without fsync gets a warning', async (t) => {
