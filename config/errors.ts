@@ -18,12 +18,14 @@ const URI_IN_TEXT = /\b(?:[a-z][a-z0-9+]{0,15}:\/\/|rbd:)(?:[^\s"]*[^\s"\\.,:])/
 
 /** Drops passwords, keys and signed queries from every URI in a text. What is left still says where the image is. */
 export function withoutCredentials(text: string): string {
-  return text.replace(URI_IN_TEXT, (uri) => {
+  const cleared = text.replace(URI_IN_TEXT, (uri) => {
     if (/^rbd:/i.test(uri)) return uri.replace(/:key=[^:]*/g, '');
     // To a web server, even a name alone is often a token.
     if (/^(?:http|ftp|iscsi|iser)/i.test(uri)) return uri.replace(/\/\/[^/?]*@/, '//').replace(/[?#].*/, '');
     return uri.replace(/\/\/([^/:@]*):[^/]*@/, '//$1@');
   });
+  // A Ceph name may hold spaces, and its key may come after them.
+  return /\brbd:/i.test(cleared) ? cleared.replace(/:key=[\w+/=]*/g, '') : cleared;
 }
 
 /** Every failure that the engine expects: bad input, a refused operation, an I/O error. */

@@ -118,6 +118,8 @@ export interface DriverContext<Options> {
   readonly signalMemory: SharedArrayBuffer;
   /** The descriptors that a file name of the form `/dev/fdset/N` stands for. Valid only while opening. */
   readonly fdset?: readonly number[] | undefined;
+  /** For `open`: the node's `Shared` from when it was last open, before a change or its home thread's death. */
+  readonly previous?: unknown;
   /** Calls this node's instance on its home thread, with up to eight numbers and a buffer that both then share. */
   readonly callHome: (operation: number, args: Values, buffer?: IoBuffer) => Promise<Values>;
 }

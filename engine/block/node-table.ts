@@ -60,7 +60,7 @@ export class NodeTable {
     const context = this.contextFor(spec);
     const definition = await definitionFor(spec);
     const { driver, shared } = await ((previous && definition.reopen?.(context, previous.shared)) ??
-      definition.open(context));
+      definition.open({ ...context, previous: previous?.shared }));
     const lockMemory = BlockNode.createLockMemory(driver);
     const countsChanges = driver.serveHomeCall !== undefined && driver.notesOwnChanges !== true;
     const node = new BlockNode(driver, context, lockMemory, countsChanges);

@@ -91,6 +91,9 @@ export const http: DriverDefinition<Options, Shared> = {
     const { thread, settings } = context;
     const target = targetOf(context);
     if (!settings.readOnly && !settings.autoReadOnly) throw readOnlyError(target.label, 'HTTP is read-only');
+    // Its users have read the file as it was, so a newer one must stay an error.
+    const previous = context.previous as Shared | undefined;
+    if (previous !== undefined) return { driver: attach(context, previous), shared: previous };
     const client = new WebClient(target);
     try {
       const found = await thread.aio.buffers.borrow(1, (oneByte) => client.probe(oneByte));

@@ -110,6 +110,17 @@ test.serial('a file that changes on the server is an error', async (t) => {
   });
 });
 
+test.serial('a changed file is still an error after its node was reopened', async (t) => {
+  shared.files.file('reopened', SMALL);
+  const url = `${shared.origins.http}/reopened`;
+  await use(url, {}, async (disk) => {
+    await run('touch', ['-d', '2001-01-01', shared.files.path('reopened')]);
+    const options = [web(url, { 'node-name': 'node', cache: { 'no-flush': true } })];
+    await shared.engine.execute('blockdev-reopen', { options });
+    await t.throwsAsync(disk.read(0, 512), { code: 'EIO', message: /has changed.*ETag/ });
+  });
+});
+
 test.serial('a reply that is not the range is an error', async (t) => {
   for (const [message, meddle] of [
     [/reply is short: 100 of 4096/, (response, body) => response.end(body.subarray(0, 100))],
