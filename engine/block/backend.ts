@@ -126,11 +126,12 @@ export class Backend {
     return this.change(false, () => this.node.reserve(offset, length));
   }
 
-  flush(): Promise<void> {
+  /** `atClose`: a client is only closing a descriptor. See `LostWrites.check`. */
+  flush(atClose = false): Promise<void> {
     const { reportedCount } = this.lostWrites;
     return this.counted(Operation.flush, 0, 0, async () => {
       await this.run(() => this.node.flush());
-      this.lostWrites.check(reportedCount, this.threadIndex, this.node.name);
+      this.lostWrites.check(reportedCount, this.threadIndex, this.node.name, atClose);
     });
   }
 

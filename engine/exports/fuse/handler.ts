@@ -72,8 +72,9 @@ export class FuseHandler {
       case Opcode.write:
         return this.write(request);
       case Opcode.fsync:
-      case Opcode.flush:
         return this.backend.flush().then(() => 0);
+      case Opcode.flush:
+        return this.backend.flush(true).then(() => 0);
       case Opcode.open:
         return this.open(request);
       case Opcode.getattr:
