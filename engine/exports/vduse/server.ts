@@ -45,10 +45,7 @@ export class VduseServer implements ExportServer {
   start(share: QueueShare): string[] {
     return startEach(share, (queue) => {
       const onBroken = (reason: string): void => {
-        this.context.log.warn(
-          { queue: queue.index },
-          `The queue stops until the driver resets it: ${reason}`,
-        );
+        this.device.warnOfBrokenQueue(queue.index, reason);
       };
       this.queues.set(queue.index, this.device.startQueue({ ...queue, onBroken }));
     });
@@ -60,8 +57,10 @@ export class VduseServer implements ExportServer {
       index,
       await queue.stop(),
     ]);
+    // The controller asks again if another thread dies meanwhile, and unmaps the memory on that answer.
+    const reached = await Promise.all(stopping);
     this.queues.clear();
-    return Promise.all(stopping);
+    return reached;
   }
 
   async close(): Promise<void> {

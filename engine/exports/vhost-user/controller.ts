@@ -61,7 +61,8 @@ class VhostUserController implements ExportController, SessionHost {
     await Promise.race([this.disconnect(), new Promise<void>((resolve) => (this.onThreadLost = resolve))]);
   }
 
-  suspend(): void {
+  suspend(position: number): void {
+    this.posts[position]!.noteLoss();
     this.onThreadLost?.();
   }
 

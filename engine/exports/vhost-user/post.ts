@@ -7,6 +7,7 @@ export type Server = Remote<VhostUserServer>;
 export class Post {
   /** Goes up with each new server, which knows nothing of what the last was told. */
   generation = 0;
+  private isLost = false;
   private isGivenUp = false;
   private waiting: (() => void)[] = [];
 
@@ -18,19 +19,24 @@ export class Post {
    */
   async persist<T>(calls: (server: Server) => Promise<T>): Promise<T | undefined> {
     for (;;) {
+      // The new server can be reached a little before `renew`, and would be taken for the old one.
+      if (this.isLost && !this.isGivenUp) await this.news();
       const { generation } = this;
       try {
         return await calls(this.server);
       } catch {
-        if (!this.isGivenUp && generation === this.generation) {
-          await new Promise<void>((resolve) => this.waiting.push(resolve));
-        }
+        if (!this.isGivenUp && generation === this.generation) await this.news();
         if (this.isGivenUp) return undefined;
       }
     }
   }
 
+  noteLoss(): void {
+    this.isLost = true;
+  }
+
   renew(): void {
+    this.isLost = false;
     this.generation++;
     for (const resolve of this.waiting.splice(0)) resolve();
   }
@@ -39,5 +45,9 @@ export class Post {
   giveUp(): void {
     this.isGivenUp = true;
     for (const resolve of this.waiting.splice(0)) resolve();
+  }
+
+  private news(): Promise<void> {
+    return new Promise((resolve) => this.waiting.push(resolve));
   }
 }

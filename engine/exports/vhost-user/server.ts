@@ -1,4 +1,3 @@
-import { performance } from 'node:perf_hooks';
 import { EngineError } from '../../../config/errors.js';
 import { native } from '../../../native/index.js';
 import { Mapping, type MappingRecord } from '../../aio/mapping.js';
@@ -10,9 +9,6 @@ import { checkQueueSize } from '../virtio/ring.js';
 import type { QueueSetup } from '../virtio/transport.js';
 import { inflightBytes, SharedInflightLog } from './inflight.js';
 import { findByUserAddress, type RegionRecord, RegionTable } from './memory.js';
-
-/** A guest can break its queue as often as it likes, and must not fill the log that way. */
-const WARNING_INTERVAL_MS = 10_000;
 
 /** The front end's own addresses. */
 export type RingPlaces = Record<keyof QueueSetup['rings'], number>;
@@ -36,7 +32,6 @@ export class VhostUserServer implements ExportServer {
   private readonly queues = new Map<number, RequestQueue>();
   private readonly stopWatchingSize: () => void;
   private onSizeNews: ((sizeBytes: number | undefined) => void) | undefined;
-  private lastWarningMs = -Infinity;
 
   constructor(
     private readonly context: ServerContext,
@@ -96,7 +91,7 @@ export class VhostUserServer implements ExportServer {
       kickFd: record.kickFd,
       inflight: new SharedInflightLog(area, size),
       interrupt: () => {
-        if (callFd !== undefined) native.signalEventFd(callFd);
+        if (callFd !== undefined) native.signalPassedFd(callFd);
       },
       onBroken: (reason) => {
         this.reportBroken(record, reason);
@@ -105,13 +100,8 @@ export class VhostUserServer implements ExportServer {
   }
 
   private reportBroken({ index, errorFd }: QueueRecord, reason: string): void {
-    if (errorFd !== undefined) native.signalEventFd(errorFd);
-    if (performance.now() - this.lastWarningMs < WARNING_INTERVAL_MS) return;
-    this.lastWarningMs = performance.now();
-    this.context.log.warn(
-      { queue: index },
-      `A queue has stopped until the guest resets the device: ${reason}`,
-    );
+    if (errorFd !== undefined) native.signalPassedFd(errorFd);
+    this.device.warnOfBrokenQueue(index, reason);
   }
 }
 

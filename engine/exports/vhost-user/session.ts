@@ -1,4 +1,4 @@
-import { closeSync, readlinkSync } from 'node:fs';
+import { closeSync } from 'node:fs';
 import { EngineError } from '../../../config/errors.js';
 import type { VhostUserBlkExportOptions } from '../../../config/schemas/export.js';
 import { check, native } from '../../../native/index.js';
@@ -18,11 +18,12 @@ import {
   RingState,
   SingleRegion,
 } from '../../virtio/vhost-user.js';
+import { Feature } from '../../virtio/layout.js';
 import { configSpace, deviceFeatures, MAX_QUEUE_SIZE } from '../virtio/config.js';
 import { badMessage, type Channel, type Message, sendMessage } from '../../virtio/channel.js';
 import { inflightBytes } from './inflight.js';
 import type { RegionRecord } from './memory.js';
-import type { QueueFd, Queues } from './queues.js';
+import { checkRingFd, type QueueFd, type Queues } from './queues.js';
 import { mapPassedFile, mapRegion, MAX_REGIONS, unmapRegions } from './regions.js';
 
 const PROTOCOL_FEATURES = Object.values(ProtocolFeature).reduce((all, bit) => all | bit);
@@ -78,6 +79,15 @@ export class Session {
 
   private get offeredFeatures(): bigint {
     return deviceFeatures(this.host.options.writable) | FEATURE_PROTOCOL;
+  }
+
+  /**
+   * A guest that agreed on a switchable write cache with an earlier back end may have it off, as qemu-storage-daemon's
+   * guests do, and then never flushes. It is served like a driver that cannot.
+   */
+  private featuresFor(accepted: bigint): bigint {
+    const features = accepted & this.offeredFeatures;
+    return (accepted & Feature.configWriteback) === 0n ? features : features & ~Feature.flush;
   }
 
   private async serve(message: Message): Promise<void> {
@@ -136,7 +146,7 @@ export class Session {
       case Request.resetDevice:
         return this.queues.reset();
       case Request.setFeatures:
-        return this.queues.setFeatures(message.bits() & this.offeredFeatures);
+        return this.queues.setFeatures(this.featuresFor(message.bits()));
       case Request.setProtocolFeatures:
         this.protocolFeatures = message.bits() & PROTOCOL_FEATURES;
         return;
@@ -191,13 +201,7 @@ export class Session {
   private setRingFd(message: Message, role: QueueFd): Promise<void> {
     const word = message.u32(0);
     const hasFd = (word & RingFd.none) === 0;
-    // Anything else could stay readable for ever, and keep a thread spinning.
-    if (
-      role === 'kickFd' &&
-      !(hasFd && readlinkSync(`/proc/self/fd/${message.fd()}`) === 'anon_inode:[eventfd]')
-    ) {
-      throw badMessage('a queue must be kicked through an eventfd');
-    }
+    checkRingFd(role, hasFd ? message.fd() : undefined);
     if (hasFd) check(native.setNonBlocking(message.fd(), 1), 'cannot use its descriptor');
     return this.queues.change(word & RingFd.indexMask, (state) => {
       state.setFd(role, hasFd ? message.takeFd() : undefined);

@@ -103,6 +103,9 @@ export class RequestQueue implements Source, RequestHost {
 
   finish(request: BlockRequest, status: number): void {
     request.isInFlight = false;
+    // Nothing counts what an idle request holds, and every head may have had thousands of segments.
+    request.readable.clear();
+    request.writable.clear();
     this.disk.costBytes -= request.costBytes;
     if (this.memory.isDamaged) {
       this.break(MEMORY_LOST);
@@ -165,7 +168,7 @@ export class RequestQueue implements Source, RequestHost {
   }
 
   private readonly onKick = (): void => {
-    const outcome = native.clearEventFd(this.setup.kickFd);
+    const outcome = native.clearPassedEventFd(this.setup.kickFd);
     if (outcome < 0 && outcome !== -constants.errno.EAGAIN) this.break('its kick descriptor has failed');
     else if (this.memory.isDamaged) this.break(MEMORY_LOST);
     this.loop.wake();
@@ -180,10 +183,10 @@ export class RequestQueue implements Source, RequestHost {
   }
 
   private async windDown(): Promise<number> {
-    // Whoever serves the ring next may not poll it.
-    this.setAsleep(true);
     this.kicks.close();
     this.loop.wake();
+    // Whoever serves the ring next may not poll it. This comes after waking the loop, which turns kicks off.
+    this.setAsleep(true);
     await new Promise<void>((resolve) => (this.onIdle = resolve));
     return this.ring.nextAvailable;
   }

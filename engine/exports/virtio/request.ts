@@ -21,6 +21,8 @@ const PIECE_BYTES = 4 * 1024 * 1024;
 const DIRECT_BYTES = 128 * 1024;
 /** Roughly what the daemon spends on remembering one segment. */
 const SEGMENT_COST_BYTES = 256;
+/** A node with no fast way to zero writes this much at a time, and may need a buffer for it, as a cipher does. */
+const ZEROING_COST_BYTES = 1024 * 1024;
 
 /** For fields that are read and done with before any other request runs. */
 const scratch = IoBuffer.allocate(MAX_RANGES * Range.bytes);
@@ -71,6 +73,7 @@ export class BlockRequest implements Chain {
     this.costBytes =
       Math.min(PIECE_BYTES, readable.length + writable.length) +
       (1 + readable.count + writable.count) * SEGMENT_COST_BYTES;
+    if (this.type === RequestType.writeZeroes) this.costBytes += ZEROING_COST_BYTES;
   }
 
   start(): void {
@@ -162,6 +165,8 @@ export class BlockRequest implements Chain {
   private async readCopy(offset: number, copy: IoBuffer, data: Segments): Promise<void> {
     const stored = this.storedPart(offset, copy);
     await this.host.backend.read(offset, stored);
+    // Each lost page that is touched splits a mapping, and a process may have only so many.
+    if (this.host.memory.isDamaged) throw badChain('memory is lost');
     if (stored !== copy) copy.slice(stored.length).zero();
     data.scatter(copy);
   }

@@ -140,6 +140,16 @@ test.serial('a VDUSE driver hears of a resize, and its export goes once the driv
   t.is(await sh('echo $(ls /dev/vduse; ls /run/block-engine/vduse)'), 'control disk disk');
 });
 
+test.serial('a ublk device fails requests beyond the end of a node that has shrunk', async (t) => {
+  await addExport({ type: 'ublk', writable: true, 'device-id': 3 });
+  await machine.execute('block_resize', { 'node-name': 'spare', size: 16 * MIB });
+  const read = (block) => `dd if=/dev/ublkb3 of=/dev/null bs=64k count=1 skip=${block} iflag=direct`;
+  t.false(await fails(read(255)));
+  t.true(await fails(read(256)));
+  t.true(await fails('dd if=/tmp/payload of=/dev/ublkb3 bs=64k count=1 seek=256 oflag=direct'));
+  await deleteExport();
+});
+
 test.serial('a device that is being served is not taken', async (t) => {
   await t.throwsAsync(addExport({ type: 'ublk', 'device-id': 7 }), { message: /ublk device 7 is in use/ });
   await t.throwsAsync(addExport({ type: 'vduse-blk', name: 'disk' }), { message: /already being served/ });

@@ -1,7 +1,8 @@
-import { ftruncateSync, readdirSync } from 'node:fs';
+import { ftruncateSync, readdirSync, writeSync } from 'node:fs';
 import test from 'ava';
 import fc from 'fast-check';
 import { createMemoryFd } from '../../../../dist/engine/aio/mapping.js';
+import { native } from '../../../../dist/native/index.js';
 import { startDaemon } from '../../../helpers/engine.js';
 import { eventually, run } from '../../../helpers/process.js';
 import { MIB, scratch } from '../../../helpers/scratch.js';
@@ -36,6 +37,7 @@ test.before(async () => {
     blockdevs: [qcow2Node(image), { 'node-name': 'slow', driver: 'null-co', 'latency-ns': 1e8 }],
     exports: [
       vhostExport(path),
+      vhostExport(`${path}.two`, { id: 'two', 'num-queues': 2 }),
       vhostExport(files.path('other.sock'), { id: 'other' }),
       vhostExport(`${path}.slow`, { id: 'slow', 'node-name': 'slow' }),
     ],
@@ -127,6 +129,17 @@ testBadInput('a ring of a bad size or in a bad place fails only its queue', asyn
   }
 });
 
+testBadInput('descriptors that the front end makes blocking do not stall the thread', async (t) => {
+  const [front, queue] = await FrontEnd.start(t, `${path}.two`);
+  // Both queues wake for one kick, and the second finds it taken.
+  await Object.assign(new Queue(front, 1), { kick: queue.kick }).start();
+  native.clearEventFd(queue.call);
+  writeSync(queue.call, pack('8', 2n ** 64n - 2n));
+  for (const fd of [queue.kick, queue.call]) native.setNonBlocking(fd, 0);
+  for (let round = 0; round < 3; round++) t.is(await queue.request(Type.flush, 0), OK);
+  await front.config();
+});
+
 testBadInput('memory that shrinks fails the request or the queue', async (t) => {
   const scattered = [
     [2 * DATA, 512],
@@ -160,6 +173,7 @@ testBadInput('a bad message is refused, and ends the connection if it cannot be'
     [8, pack('2', 0)],
     [12, pack('8', 0), [small]],
     [13, pack('8', 0)],
+    [13, pack('8', 0), [small]],
     [5, table(region(0, 4096))],
     [5, table(region(0, 8192)), [small]],
     [5, table(region(0, 4096)), [queue.kick]],

@@ -14,6 +14,7 @@ import {
   FrontEnd,
   header,
   IO_ERROR,
+  linked,
   OK,
   pack,
   Queue,
@@ -141,6 +142,9 @@ test.serial('a flush reaches the disk, and so does each write of a driver that c
   t.not(await flushesOf(Type.flush, 0), 0);
   await front.negotiate(0n);
   t.not(await flushesOf(Type.write, 0, [DATA, 4096]), 0);
+  // A switchable write cache, which only an earlier back end can have offered.
+  await front.negotiate(FLUSH | (1n << 11n));
+  t.not(await flushesOf(Type.write, 0, [DATA, 4096]), 0);
 });
 
 test.serial('interrupts and kicks follow the event index as it wraps, or else the flags', async (t) => {
@@ -161,6 +165,20 @@ test.serial('interrupts and kicks follow the event index as it wraps, or else th
   t.deepEqual([await interrupts(), await interrupts(), await interrupts()], [false, true, false]);
   await eventually(() => front.peek(queue.used + 4 + 8 * QUEUE_SIZE, 2).readUInt16LE() === 1);
   t.is(await queue.stop(), 1);
+  t.is(front.peek(queue.used + 4 + 8 * QUEUE_SIZE, 2).readUInt16LE(), 1, 'a stopped queue asks for kicks');
+});
+
+test.serial('writes of zeroes count towards the data in flight', async (t) => {
+  const { front, queue } = await serve(t, slowNode(500));
+  front.poke(DATA, pack('844', 0, 8, 0));
+  for (let head = 0; head <= 64; head++) {
+    const buffers = queue.frame(head < 64 ? Type.zero : Type.getId, 0, [[DATA + (head & 64), 16]], head);
+    front.poke(queue.table + 16 * head, linked(queue.indirectly(buffers, queue.indirect + 64 * head)));
+    front.poke(queue.available + 4 + 2 * head, pack('2', head));
+  }
+  queue.announce(0, 65);
+  t.is(await queue.outcome(), OK);
+  t.not(queue.usedEntry(0).head, 64);
 });
 
 test.serial('memory may be large, and come and go while the queue runs', async (t) => {
