@@ -4,9 +4,10 @@ import type { LinkSettings } from './link.js';
 
 type Options = OptionsOf<'rbd'>;
 
-/** Whatever the configuration file says. The cache would acknowledge writes early, and the log can quote a key. */
+/** Whatever the configuration file says. The caches would acknowledge writes early, and the log can quote a key. */
 const FIXED_SETTINGS: LinkSettings = [
   ['ceph.rbd_cache', 'false'],
+  ['ceph.rbd_plugins', ''],
   ['ceph.log_file', ''],
   ...['log_to_file', 'log_to_stderr', 'err_to_stderr', 'log_to_syslog', 'err_to_syslog'].map(
     (name): [string, string] => [`ceph.${name}`, 'false'],
