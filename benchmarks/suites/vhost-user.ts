@@ -1,5 +1,6 @@
 import { rmSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { engineProgram } from '../contenders/engine.js';
 import { blockdevArguments } from '../contenders/fuse-export.js';
@@ -14,6 +15,7 @@ import type { Job } from '../workloads/virtio-client.js';
 
 const clientScript = fileURLToPath(new URL('../workloads/virtio-client.js', import.meta.url));
 const timeoutSlackMs = 30_000;
+const disconnectMs = 200;
 
 type ProgramFor = (flags: string[], disk: Disk, context: Context) => Program;
 type Load = Pick<Job, 'writes' | 'isRandom' | 'blockBytes' | 'depth'>;
@@ -30,7 +32,12 @@ function variant(label: string, programFor: ProgramFor, aio?: string, iothread?:
       ...['--export', keyval({ ...exported, ...address })],
     ];
     const server = await startServer(programFor(flags, disk, context), context);
-    return { path, fioOptions: {}, server, stop: (hurry) => server.stop(hurry) };
+    async function stop(hurry: boolean): Promise<void> {
+      // With an iothread, QSD 7.2 can hang if it is told to stop just as its client leaves.
+      if (iothread !== undefined) await sleep(disconnectMs);
+      await server.stop(hurry);
+    }
+    return { path, fioOptions: {}, server, stop };
   }
   return { label, start };
 }
