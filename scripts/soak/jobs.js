@@ -75,7 +75,9 @@ export class Jobs {
     return (await this.#execute('query-jobs'))[0];
   }
 
+  /** One that a failed job has left is used again, or the chain's descriptors would pass for a leak. */
   async #addOverlay(disk) {
+    if (disk.hasOverlay) return this.#top(disk);
     const name = this.#newName();
     const args = {
       'node-name': await this.#top(disk),
@@ -123,8 +125,9 @@ export class Jobs {
     const [top, nodes] = [await this.#top(disk), await list()];
     const { file, image } = nodes.find((node) => node['node-name'] === top);
     disk.image = basename(file);
+    disk.hasOverlay = image['backing-filename'] !== undefined;
     const hasFirstNode = (found) => found.some((node) => node['node-name'] === disk.name);
-    if (top !== disk.name && image['backing-filename'] === undefined && hasFirstNode(nodes))
+    if (top !== disk.name && !disk.hasOverlay && hasFirstNode(nodes))
       await this.#execute(
         'blockdev-del',
         { 'node-name': disk.name },
