@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { EngineError } from '../../config/errors.js';
+import { promptCollection } from '../../engine/aio/collect.js';
 import type { HomeCall, Values } from '../../engine/thread.js';
 import type { PeerLink } from './peer-link.js';
 
@@ -31,7 +32,10 @@ export class Peers {
   /** Nobody else waits for a dead thread's calls, and one may be a write. */
   async awaitOrphanedCalls(nodeIds: readonly number[]): Promise<void> {
     while (this.orphaned.some((link) => link.isServing(nodeIds))) await sleep(POLL_MS);
+    const { length } = this.orphaned;
     this.orphaned = this.orphaned.filter((link) => link.isServing());
+    // A link keeps the dead thread's buffers until it is collected.
+    if (this.orphaned.length < length) promptCollection();
   }
 }
 

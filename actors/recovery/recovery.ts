@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { EngineError } from '../../config/errors.js';
+import { promptCollection } from '../../engine/aio/collect.js';
 import { attachmentsOf } from '../attachment.js';
 import type { IoThreadHandle } from '../iothread-handle.js';
 import type { Node } from '../nodes.js';
@@ -206,5 +207,7 @@ export class Recovery {
         'ended-exports': [...endedExports],
       });
     }
+    // An export that has ended keeps the dead thread's buffers until it is collected.
+    promptCollection();
   }
 }
