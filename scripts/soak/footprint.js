@@ -10,7 +10,8 @@ const GAUGES = [
   {
     name: 'mappings',
     read: (pid) => readFileSync(`/proc/${pid}/maps`, 'utf8').split('\n').length,
-    slack: (early) => early * 0.15,
+    // Half of them are pages of V8's heaps, and the count moves by about 80 at a time, up and down.
+    slack: (early) => early * 0.3,
   },
 ];
 
