@@ -6,8 +6,9 @@ import { SUPERVISOR_INDEX } from './doorbells.js';
 import { childrenFirst } from './graph/order.js';
 import type { IoThreadHandle, ThreadGroup } from './iothread-handle.js';
 import type { Account, Ledger } from './monitoring/ledger.js';
-import type { Node } from './nodes.js';
-import { orUndo, runAll, settleAll } from './steps.js';
+import type { Node } from './node.js';
+import { settleAll } from '../engine/concurrency.js';
+import { orUndo, runAll } from './steps.js';
 
 let nextBackendId = 0;
 

@@ -2,7 +2,7 @@
 import { EngineError } from '../config/errors.js';
 import type { NodeUser } from '../engine/block/graph.js';
 import type { OpenFile } from '../engine/protocols/file/host-file.js';
-import { checkNoJob, type Node } from './nodes.js';
+import { checkNoJob, type Node } from './node.js';
 
 /** Holds nodes as a job does, which keeps jobs, snapshots and every other change of the graph away. */
 class Bypass implements NodeUser {

@@ -6,7 +6,7 @@ import { SPILL_BUFFER_BYTES } from '../engine/thread.js';
 import type { Attachment } from './attachment.js';
 import { DiskCall } from './messages.js';
 import type { SpillPool } from './spill-pool.js';
-import { settleAll } from './steps.js';
+import { settleAll } from '../engine/concurrency.js';
 import type { ThreadLife } from './thread-life.js';
 
 export interface OpenOptions {

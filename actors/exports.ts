@@ -9,9 +9,11 @@ import type { IoThreadHandle } from './iothread-handle.js';
 import type { ServerSpec } from './iothread/service.js';
 import type { Ledger } from './monitoring/ledger.js';
 import type { NbdServer } from './nbd-server.js';
-import type { Node, Nodes } from './nodes.js';
+import type { Node } from './node.js';
+import type { Nodes } from './nodes.js';
 import type { Objects } from './objects/registry.js';
-import { orUndo, runAll, settleAll } from './steps.js';
+import { settleAll } from '../engine/concurrency.js';
+import { orUndo, runAll } from './steps.js';
 import type { Threads } from './threads.js';
 
 /** An entry of `query-block-exports`. */

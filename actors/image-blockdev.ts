@@ -1,6 +1,7 @@
 import type { ConfiguredExport } from '../config/schemas/engine.js';
 import type { IoThreadHandle } from './iothread-handle.js';
-import type { Node, Nodes } from './nodes.js';
+import type { Node } from './node.js';
+import type { Nodes } from './nodes.js';
 import type { Objects } from './objects/registry.js';
 
 /** The node that a configured export serves: the one it names or its `image`, with a partition and an overlay on top. */

@@ -10,7 +10,8 @@ import { Listener } from '../engine/net/listener.js';
 import { CREDENTIAL_TYPES, credentialsFor } from '../engine/net/tls-credentials.js';
 import type { ServerSecurity } from '../engine/net/tls.js';
 import type { IoThreadHandle } from './iothread-handle.js';
-import { orUndo, runAll, settleAll } from './steps.js';
+import { settleAll } from '../engine/concurrency.js';
+import { orUndo, runAll } from './steps.js';
 import type { Supervisor } from './supervisor.js';
 
 const AUTHORIZATION_TYPES = ['authz-simple', 'authz-list', 'authz-list-file', 'authz-listfile'];

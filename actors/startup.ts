@@ -9,7 +9,7 @@ import type { ObjectOptions } from '../config/schemas/object.js';
 import { nodeForExport } from './image-blockdev.js';
 import type { IoThreadHandle } from './iothread-handle.js';
 import { startMonitoring } from './monitoring/start.js';
-import { settleAll } from './steps.js';
+import { settleAll } from '../engine/concurrency.js';
 import type { Supervisor } from './supervisor.js';
 
 const MONITOR_CLIENTS = 16;

@@ -13,12 +13,6 @@ export async function runAll(steps: Iterable<() => unknown>): Promise<void> {
   if (failures.length > 0) throw EngineError.from(failures[0]);
 }
 
-/** Like `Promise.all`, but waits for the rest before it reports a failure, so that clean-up cannot overtake them. */
-export async function settleAll<T>(promises: Promise<T>[]): Promise<T[]> {
-  await Promise.allSettled(promises);
-  return Promise.all(promises);
-}
-
 /** Runs `action`, and `undo` if it fails. The first failure is the one reported. */
 export async function orUndo<T>(action: () => Promise<T>, undo: () => Promise<unknown>): Promise<T> {
   try {

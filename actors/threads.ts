@@ -4,7 +4,8 @@ import { MAX_IOTHREADS, SUPERVISOR_INDEX } from './doorbells.js';
 import { IoThreadHandle, type ThreadGroup } from './iothread-handle.js';
 import { defaultPoolSize } from './iothread/workers.js';
 import { Meeting } from './recovery/meeting.js';
-import { orUndo, settleAll } from './steps.js';
+import { settleAll } from '../engine/concurrency.js';
+import { orUndo } from './steps.js';
 import type { ThreadEnvironment } from './thread-life.js';
 
 /** The IOThreads of one engine: the shared pool, whose threads start when first needed, and the named ones. */

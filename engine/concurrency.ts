@@ -54,3 +54,9 @@ export async function concurrently(
   }
   if (failures.length > 0) throw EngineError.from(failures[0]);
 }
+
+/** Like `Promise.all`, but waits for the rest before it reports a failure, so that clean-up cannot overtake them. */
+export async function settleAll<T>(promises: Promise<T>[]): Promise<T[]> {
+  await Promise.allSettled(promises);
+  return Promise.all(promises);
+}

@@ -3,7 +3,7 @@ import type { bitmapActions } from '../../config/schemas/commands/bitmaps.js';
 import type { ActionData } from '../../config/schemas/commands/transaction.js';
 import type { DirtyBits } from '../../engine/block/bitmaps/dirty-bits.js';
 import { editorOf } from '../images/editor.js';
-import type { Node } from '../nodes.js';
+import type { Node } from '../node.js';
 import { orUndo } from '../steps.js';
 import type { Action, Planner } from '../transaction/action.js';
 import { attachBitmap, detachBitmap } from './attach.js';

@@ -1,5 +1,6 @@
 import { checkNoBypass } from '../bypass.js';
-import type { Node, Nodes } from '../nodes.js';
+import type { Node } from '../node.js';
+import type { Nodes } from '../nodes.js';
 import { Bitmap, checkRoomForBitmap } from './bitmap.js';
 
 const DefaultGranularityBytes = { least: 4096, most: 65536 } as const;

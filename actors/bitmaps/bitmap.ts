@@ -2,7 +2,8 @@ import { EngineError } from '../../config/errors.js';
 import type { BitmapInfo } from '../../config/schemas/commands/node-info.js';
 import { DirtyBits, maxCoveredBytes } from '../../engine/block/bitmaps/dirty-bits.js';
 import type { NodeUser } from '../../engine/block/graph.js';
-import type { Node, Nodes } from '../nodes.js';
+import type { Node } from '../node.js';
+import type { Nodes } from '../nodes.js';
 
 // For all nodes together, since an image can bring a long chain of them. Each bitmap is a mapping of its own.
 const MAX_BITMAPS = 4096;

@@ -2,7 +2,8 @@ import { EngineError } from '../../config/errors.js';
 import type { BitmapReference } from '../../config/schemas/bitmaps.js';
 import type { Attachment } from '../attachment.js';
 import { filteredBy } from '../jobs/chain.js';
-import type { Node, Nodes } from '../nodes.js';
+import type { Node } from '../node.js';
+import type { Nodes } from '../nodes.js';
 import { type Bitmap, findBitmap, getBitmap } from './bitmap.js';
 
 /** A bare name is also sought beneath filters and in the backing chain. The bitmap becomes busy. */

@@ -4,7 +4,8 @@ import { EngineError } from '../../config/errors.js';
 import type { Logger } from '../../config/logger.js';
 import type { BitmapRecord } from '../../engine/block/image-editor.js';
 import { editorOf } from '../images/editor.js';
-import type { Node, Nodes } from '../nodes.js';
+import type { Node } from '../node.js';
+import type { Nodes } from '../nodes.js';
 import { Bitmap, checkRoomForBitmap, findBitmap } from './bitmap.js';
 
 export const STORING = 'store bitmaps';

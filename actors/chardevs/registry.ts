@@ -1,6 +1,6 @@
 import { EngineError } from '../../config/errors.js';
 import type { ChardevOptions, MonitorOptions } from '../../config/schemas/chardev.js';
-import { settleAll } from '../steps.js';
+import { settleAll } from '../../engine/concurrency.js';
 import type { Supervisor } from '../supervisor.js';
 import type { Chardev } from './chardev.js';
 

@@ -4,7 +4,7 @@ import { lastActiveMs, Operation, sumCells, totalsOf } from '../../engine/monito
 import type { Ledger } from '../monitoring/ledger.js';
 import { checkNoBypass } from '../bypass.js';
 import { reportIo } from '../monitoring/report.js';
-import type { Node } from '../nodes.js';
+import type { Node } from '../node.js';
 import type { Handlers } from './handler.js';
 
 export const monitoringHandlers: Handlers<typeof monitoringCommands> = {

@@ -2,7 +2,7 @@ import { EngineError } from '../../config/errors.js';
 import type { snapshotCommands } from '../../config/schemas/commands/snapshots.js';
 import { changeBackingName } from '../images/backing-name.js';
 import { chainOf, linkTo } from '../jobs/chain.js';
-import { checkNoJob } from '../nodes.js';
+import { checkNoJob } from '../node.js';
 import { planSnapshot, planSnapshotSync } from '../snapshots/external.js';
 import { deleteInternalSnapshot, planInternalSnapshot } from '../snapshots/internal.js';
 import { alone } from '../transaction/run.js';

@@ -3,7 +3,7 @@
 import { EngineError } from '../../config/errors.js';
 import type { NodeUser } from '../../engine/block/graph.js';
 import { Attachment } from '../attachment.js';
-import type { Node } from '../nodes.js';
+import type { Node } from '../node.js';
 import { orUndo } from '../steps.js';
 import { checkDrainableTogether, childrenFirst, parentsOf } from './order.js';
 import { type GraphOwner, reconfigure } from './reconfigure.js';

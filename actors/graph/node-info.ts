@@ -5,7 +5,7 @@ import { besideImage } from '../images/naming.js';
 import { tasksOf } from '../images/tasks.js';
 import { uriFor } from '../images/uris.js';
 import { formatJson } from '../monitor/json.js';
-import type { Node } from '../nodes.js';
+import type { Node } from '../node.js';
 
 /** These limits belong to a guest's drive. A throttle group has its own. */
 const NO_DRIVE_LIMITS = { bps: 0, bps_rd: 0, bps_wr: 0, iops: 0, iops_rd: 0, iops_wr: 0 };

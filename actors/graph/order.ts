@@ -1,5 +1,5 @@
 import { EngineError } from '../../config/errors.js';
-import { Node } from '../nodes.js';
+import { Node } from '../node.js';
 
 export function parentsOf(node: Node): Node[] {
   return [...node.users.keys()].filter((user) => user instanceof Node);

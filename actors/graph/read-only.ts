@@ -1,5 +1,5 @@
 import { EngineError } from '../../config/errors.js';
-import type { Node, NodeConfig } from '../nodes.js';
+import type { Node, NodeConfig } from '../node.js';
 import { runAll } from '../steps.js';
 import { type GraphOwner, reconfigure } from './reconfigure.js';
 

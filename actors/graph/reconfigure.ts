@@ -3,8 +3,9 @@
 import { EngineError } from '../../config/errors.js';
 import type { Access } from '../../engine/block/driver.js';
 import { type Attachment, attachmentsOf, whileDrained } from '../attachment.js';
-import { checkNoJob, Node, type NodeConfig } from '../nodes.js';
-import { runAll, settleAll } from '../steps.js';
+import { checkNoJob, Node, type NodeConfig } from '../node.js';
+import { settleAll } from '../../engine/concurrency.js';
+import { runAll } from '../steps.js';
 import type { Supervisor } from '../supervisor.js';
 import { childrenFirst, withAncestors } from './order.js';
 

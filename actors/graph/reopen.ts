@@ -3,7 +3,8 @@ import { isDeepStrictEqual } from 'node:util';
 import { EngineError } from '../../config/errors.js';
 import { type BlockdevOptions, COMMON_OPTION_NAMES } from '../../config/schemas/blockdev.js';
 import { type NodeSettings, resolveSettings, settingsForChild } from '../../engine/block/settings.js';
-import type { Node, NodeConfig, Nodes } from '../nodes.js';
+import type { Node, NodeConfig } from '../node.js';
+import type { Nodes } from '../nodes.js';
 import { checkDrainableTogether } from './order.js';
 import { type GraphOwner, reconfigure } from './reconfigure.js';
 

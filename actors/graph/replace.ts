@@ -1,5 +1,5 @@
 import { Attachment } from '../attachment.js';
-import type { Node, NodeConfig } from '../nodes.js';
+import type { Node, NodeConfig } from '../node.js';
 import { childrenFirst, parentsOf } from './order.js';
 import type { GraphChange } from './reconfigure.js';
 

@@ -3,7 +3,7 @@ import { publicName } from '../../config/uri.js';
 import { whileDrained } from '../attachment.js';
 import { whileWritable } from '../graph/read-only.js';
 import type { GraphOwner } from '../graph/reconfigure.js';
-import type { Node } from '../nodes.js';
+import type { Node } from '../node.js';
 import { editorOf } from './editor.js';
 
 /** Changes the backing file that a node's image names, durably and all at once. Its children stay as they are. */

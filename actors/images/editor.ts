@@ -1,7 +1,7 @@
 import { EngineError } from '../../config/errors.js';
 import type { ImageEditor } from '../../engine/block/image-editor.js';
 import type { Remote } from '../../engine/exports/export.js';
-import type { Node } from '../nodes.js';
+import type { Node } from '../node.js';
 
 /** `purpose` completes "it cannot": "store bitmaps". Use the editor only while the node is drained. */
 export function editorOf(node: Node, purpose: string): Remote<ImageEditor> {

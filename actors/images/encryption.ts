@@ -1,6 +1,7 @@
 import { EngineError } from '../../config/errors.js';
 import { CHAIN_SECRET_ROLE } from '../../engine/crypto/passphrase.js';
-import type { Node, Placement } from '../nodes.js';
+import type { Node } from '../node.js';
+import type { Placement } from '../nodes.js';
 import type { Objects } from '../objects/registry.js';
 import { tasksOf } from './tasks.js';
 

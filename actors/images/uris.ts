@@ -5,7 +5,8 @@ import { httpScheme, httpsScheme } from '../../config/http-uri.js';
 import type { BlockdevOptions, DriverName, OptionsOf } from '../../config/schemas/blockdev.js';
 import { sshScheme } from '../../config/ssh-uri.js';
 import type { UriScheme } from '../../config/uri.js';
-import type { Node, Nodes, Placement } from '../nodes.js';
+import type { Node } from '../node.js';
+import type { Nodes, Placement } from '../nodes.js';
 import { nbdScheme } from './nbd-uri.js';
 
 const SCHEMES: { [Name in DriverName]?: UriScheme<OptionsOf<Name>> } = {

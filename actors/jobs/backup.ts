@@ -5,7 +5,7 @@ import { Backlog } from '../../engine/jobs/backlog.js';
 import { createFilterState, DEFAULT_GRANULE_BYTES, MAX_PARALLEL_REQUESTS } from '../../engine/jobs/filter.js';
 import { whileDrained } from '../attachment.js';
 import { type Bitmap, getBitmap } from '../bitmaps/bitmap.js';
-import type { Node } from '../nodes.js';
+import type { Node } from '../node.js';
 import type { Supervisor } from '../supervisor.js';
 import type { Planner, Transaction } from '../transaction/action.js';
 import { BlockJob, jobTasksOn } from './block-job.js';

@@ -14,7 +14,7 @@ import { readOnlyChanges } from '../graph/read-only.js';
 import { replacement } from '../graph/replace.js';
 import type { IoThreadHandle } from '../iothread-handle.js';
 import type { JobTasks } from '../iothread/job-tasks.js';
-import { checkNoJob, type Node } from '../nodes.js';
+import { checkNoJob, type Node } from '../node.js';
 import { orUndo } from '../steps.js';
 import type { Supervisor } from '../supervisor.js';
 import { checkIdUnused, Job } from './job.js';

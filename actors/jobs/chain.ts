@@ -4,7 +4,7 @@ import { EngineError } from '../../config/errors.js';
 import { resolvePath } from '../../config/scalars.js';
 import { hostPathOf, locationOf } from '../images/chain.js';
 import { besideImage } from '../images/naming.js';
-import type { Node } from '../nodes.js';
+import type { Node } from '../node.js';
 
 const FILTERS = [
   'blkdebug',

@@ -6,7 +6,7 @@ import { whileDrained } from '../attachment.js';
 import { parentsOf } from '../graph/order.js';
 import { replacement } from '../graph/replace.js';
 import { changeBackingName } from '../images/backing-name.js';
-import type { Node } from '../nodes.js';
+import type { Node } from '../node.js';
 import type { Supervisor } from '../supervisor.js';
 import { jobTasksOn } from './block-job.js';
 import {

@@ -7,7 +7,7 @@ import type { Attachment } from '../attachment.js';
 import { formatOf, hostPathOf, openImage } from '../images/chain.js';
 import { readSecret } from '../images/encryption.js';
 import { besideImage } from '../images/naming.js';
-import type { Node } from '../nodes.js';
+import type { Node } from '../node.js';
 import { runAll } from '../steps.js';
 import type { Supervisor } from '../supervisor.js';
 import { linkTo } from './chain.js';

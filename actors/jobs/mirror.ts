@@ -5,7 +5,7 @@ import { CHUNK_BYTES, createFilterState, MAX_PARALLEL_REQUESTS } from '../../eng
 import { whileDrained } from '../attachment.js';
 import type { GraphChange } from '../graph/reconfigure.js';
 import { replacement } from '../graph/replace.js';
-import type { Node } from '../nodes.js';
+import type { Node } from '../node.js';
 import type { Supervisor } from '../supervisor.js';
 import { BlockJob, jobTasksOn } from './block-job.js';
 import { backingOf, chainOf, imageOf } from './chain.js';

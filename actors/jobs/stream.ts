@@ -3,7 +3,7 @@ import type { JobArguments } from '../../config/schemas/commands/jobs.js';
 import { Backlog } from '../../engine/jobs/backlog.js';
 import { createFilterState } from '../../engine/jobs/filter.js';
 import { changeBackingName } from '../images/backing-name.js';
-import type { Node } from '../nodes.js';
+import type { Node } from '../node.js';
 import type { Supervisor } from '../supervisor.js';
 import { BlockJob, jobTasksOn } from './block-job.js';
 import {

@@ -4,8 +4,8 @@ import { JobSignals } from '../../engine/jobs/signals.js';
 import { Attachment, attachmentsOf } from '../attachment.js';
 import { withAncestors } from '../graph/order.js';
 import type { IoThreadHandle } from '../iothread-handle.js';
-import { Node } from '../nodes.js';
-import { settleAll } from '../steps.js';
+import { Node } from '../node.js';
+import { settleAll } from '../../engine/concurrency.js';
 import type { Supervisor } from '../supervisor.js';
 
 /** What one recovery decides and finds out, for all parts of the graph. */

@@ -2,7 +2,7 @@
 import { type Attachment, attachmentsOf } from '../attachment.js';
 import { childrenFirst, parentsOf, withAncestors } from '../graph/order.js';
 import type { IoThreadHandle } from '../iothread-handle.js';
-import type { Node } from '../nodes.js';
+import type { Node } from '../node.js';
 
 function residentsOf(nodes: readonly Node[], thread: IoThreadHandle): Node[] {
   return nodes.filter(({ home, config }) => home === thread || config.home === thread);

@@ -6,7 +6,7 @@ import { setReadOnly } from '../graph/read-only.js';
 import { type GraphChange, reconfigure } from '../graph/reconfigure.js';
 import { replacement } from '../graph/replace.js';
 import { openTarget, takesBacking } from '../jobs/target.js';
-import { checkNoJob, type Node } from '../nodes.js';
+import { checkNoJob, type Node } from '../node.js';
 import { runAll } from '../steps.js';
 import type { Supervisor } from '../supervisor.js';
 import type { Action, Planner } from '../transaction/action.js';

@@ -4,7 +4,7 @@ import type { SnapshotRecord } from '../../engine/block/image-editor.js';
 import { whileDrained } from '../attachment.js';
 import { editorOf } from '../images/editor.js';
 import { imageOf } from '../jobs/chain.js';
-import type { Node } from '../nodes.js';
+import type { Node } from '../node.js';
 import type { Planner } from '../transaction/action.js';
 
 const HOLDING = 'hold internal snapshots';

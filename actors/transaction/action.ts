@@ -1,4 +1,4 @@
-import type { Node } from '../nodes.js';
+import type { Node } from '../node.js';
 import type { Supervisor } from '../supervisor.js';
 
 /** One object for all the actions of a transaction, so it can be the key to what they share. */

@@ -1,7 +1,7 @@
 import type { CommonOptions } from '../../actors/images/chain.js';
 import { offering } from '../../actors/images/encryption.js';
 import { tasksOf } from '../../actors/images/tasks.js';
-import type { Node } from '../../actors/nodes.js';
+import type { Node } from '../../actors/node.js';
 import { EngineError } from '../../config/errors.js';
 import { alignUp } from '../../engine/block/offsets.js';
 import { type FormatName, loadFormatTools } from '../../engine/formats/catalog.js';

@@ -1,6 +1,6 @@
 import { locationOf } from '../../actors/images/chain.js';
 import { tasksOf } from '../../actors/images/tasks.js';
-import type { Node } from '../../actors/nodes.js';
+import type { Node } from '../../actors/node.js';
 import { EngineError, hasCode } from '../../config/errors.js';
 import type { Extent } from '../../engine/block/driver.js';
 import { printable } from '../output.js';

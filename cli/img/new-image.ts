@@ -2,7 +2,7 @@ import { basename, resolve } from 'node:path';
 import type { CommonOptions } from '../../actors/images/chain.js';
 import { besideImage, identityOf, recordable } from '../../actors/images/naming.js';
 import { tasksOf } from '../../actors/images/tasks.js';
-import type { Node } from '../../actors/nodes.js';
+import type { Node } from '../../actors/node.js';
 import { EngineError } from '../../config/errors.js';
 import { type CreateOptions, type FormatName, loadCreatingTools } from '../../engine/formats/catalog.js';
 import { printable, writeStderr } from '../output.js';

@@ -7,7 +7,8 @@ import {
 } from '../../actors/images/chain.js';
 import { offering, readSecret } from '../../actors/images/encryption.js';
 import { identityOf } from '../../actors/images/naming.js';
-import type { Node, Nodes } from '../../actors/nodes.js';
+import type { Node } from '../../actors/node.js';
+import type { Nodes } from '../../actors/nodes.js';
 import { orUndo, runAll } from '../../actors/steps.js';
 import { Supervisor } from '../../actors/supervisor.js';
 import { EngineError } from '../../config/errors.js';

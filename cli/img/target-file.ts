@@ -4,7 +4,7 @@ import { access, chmod, chown, open, realpath, rename, stat, writeFile } from 'n
 import { basename, dirname, join } from 'node:path';
 import type { CommonOptions } from '../../actors/images/chain.js';
 import { provideUri } from '../../actors/images/uris.js';
-import type { Node } from '../../actors/nodes.js';
+import type { Node } from '../../actors/node.js';
 import { EngineError } from '../../config/errors.js';
 import { isUri } from '../../config/uri.js';
 import { readVisibleMounts } from '../../engine/exports/fuse/mount-table.js';

@@ -3,6 +3,7 @@ import type { BufferPool } from '../aio/buffer-pool.js';
 import type { Extent } from '../block/driver.js';
 import type { BlockNode } from '../block/node.js';
 import { alignDown, alignUp } from '../block/offsets.js';
+import { settleAll } from '../concurrency.js';
 import { Pacer } from '../pacer.js';
 
 const CHUNK_BYTES = 1024 * 1024;
@@ -69,7 +70,7 @@ class Copy {
         await this.options.onProgress(chunk.length);
       }
     };
-    await finishAll(Array.from({ length: this.options.parallelRequests }, work));
+    await settleAll(Array.from({ length: this.options.parallelRequests }, work));
   }
 
   /** Cuts the range into chunks of whole units. A unit of mixed status counts as data. */
@@ -127,7 +128,7 @@ class Copy {
       await this.lastTurn;
     }
     await reading;
-    await finishAll(this.startWrites(offset, data));
+    await settleAll(this.startWrites(offset, data));
   }
 
   /** One request for each run of data or of zeroes. The clusters of a compressed run are worked on in parallel. */
@@ -151,12 +152,5 @@ class Copy {
 
   private async zero(offset: number, length: number): Promise<void> {
     if (this.options.zeroes !== 'skip') await this.target.writeZeroes(offset, length, { mayUnmap: true });
-  }
-}
-
-/** A failure is reported only once the others are done with their buffers. */
-async function finishAll(requests: Promise<void>[]): Promise<void> {
-  for (const outcome of await Promise.allSettled(requests)) {
-    if (outcome.status === 'rejected') throw outcome.reason;
   }
 }

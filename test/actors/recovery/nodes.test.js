@@ -3,6 +3,7 @@ import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import test from 'ava';
+import { LostWrites } from '../../../dist/engine/block/lost-writes.js';
 import { rawNode } from '../../helpers/engine.js';
 import { createWithQemu, keyedFolder, luksNode, SECRET } from '../../helpers/luks.js';
 import { nbdExport, startNbdkit, unixAddress } from '../../helpers/nbd.js';
@@ -71,6 +72,14 @@ test.serial(
   },
 );
 
+test('every flush that began before a loss was reported fails', (t) => {
+  const lost = new LostWrites();
+  lost.note();
+  for (const begunAt of [lost.reportedCount, lost.reportedCount])
+    t.throws(() => lost.check(begunAt, 1, 'disk'), LOST);
+  t.notThrows(() => lost.check(lost.reportedCount, 1, 'disk'));
+});
+
 test.serial('qcow2 loses only what its home had not flushed, and tells each writer once', async (t) => {
   const image = await newQcow2(scratch(t));
   const engine = await threeThreads(t, [qcow2Node(image)]);
@@ -86,7 +95,7 @@ test.serial('qcow2 loses only what its home had not flushed, and tells each writ
   await there.write(MIB, DATA);
   t.deepEqual((await kill(engine, '#pool0'))['nodes-with-lost-writes'], ['disk']);
   await reader.flush();
-  await Promise.all([t.throwsAsync(there.flush(), LOST), t.throwsAsync(there.flush(), LOST)]);
+  await t.throwsAsync(there.flush(), LOST);
   await t.throwsAsync(here.close(), LOST);
   await there.write(2 * MIB, DATA);
   await there.flush();
