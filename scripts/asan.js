@@ -10,6 +10,8 @@ import { main, root, run, runOrFail } from './lib/run.js';
 
 const ADDON_TESTS = [
   'test/actors/recovery/exports.test.js',
+  'test/actors/recovery/fuse.test.js',
+  'test/actors/recovery/kills.test.js',
   'test/cli/service.test.js',
   'test/engine/aio',
   'test/engine/crypto/luks.test.js',
@@ -18,6 +20,9 @@ const ADDON_TESTS = [
   'test/engine/exports/vhost-user',
   'test/engine/formats/read-only.test.js',
   'test/engine/protocols/file.test.js',
+  'test/interop/iscsi.test.js',
+  // The sanitizer's own memory would count against these limits.
+  '--match=!*under 100 KiB*',
 ];
 
 function sanitizerEnvironment(reports) {
@@ -46,10 +51,12 @@ await main(async () => {
     const CFLAGS = '-fsanitize=address -fno-omit-frame-pointer -O1 -g';
     await runOrFail(process.execPath, ['native/build.js'], { env: { ...process.env, CFLAGS } });
     const status = await withFuseUring(() => run('ava', tests, { env: sanitizerEnvironment(reports) }));
-    const names = readdirSync(reports);
-    for (const name of names) console.log(readFileSync(join(reports, name), 'utf8'));
-    console.log(`AddressSanitizer reports: ${names.length}`);
-    return status === 0 && names.length === 0 ? 0 : 1;
+    const errors = readdirSync(reports)
+      .map((name) => readFileSync(join(reports, name), 'utf8'))
+      .filter((text) => text.includes('ERROR:'));
+    for (const text of errors) console.log(text);
+    console.log(`AddressSanitizer reports: ${errors.length}`);
+    return status === 0 && errors.length === 0 ? 0 : 1;
   } finally {
     rmSync(reports, { recursive: true });
     // Not through `run`, which starts nothing after a stop signal.

@@ -3,9 +3,21 @@ import { setTimeout } from 'node:timers/promises';
 
 const TIMEOUT_MS = 120_000;
 
+/** Under `npm run test:asan`, only Node gets the sanitizer. Some peers cannot run with it. */
+function environmentFor(words, env = process.env) {
+  const spares = env.LD_PRELOAD?.includes('libasan') && !words.includes(process.execPath);
+  return spares ? { ...env, LD_PRELOAD: undefined } : env;
+}
+
 /** Starts a program. `result` resolves to `{ code, signal, stdout, stderr }`; `output` holds the text so far. */
 export function launch(command, args = [], options = {}) {
-  const child = spawn(command, args.map(String), { timeout: TIMEOUT_MS, killSignal: 'SIGKILL', ...options });
+  const env = environmentFor([command, ...args], options.env);
+  const child = spawn(command, args.map(String), {
+    timeout: TIMEOUT_MS,
+    killSignal: 'SIGKILL',
+    ...options,
+    env,
+  });
   const output = { stdout: '', stderr: '' };
   for (const name of ['stdout', 'stderr'])
     child[name]?.setEncoding('utf8').on('data', (text) => (output[name] += text));
