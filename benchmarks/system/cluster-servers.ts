@@ -1,8 +1,9 @@
 // Real iSCSI, Gluster and Ceph servers for tests and benchmarks. They listen on loopback and keep all in one folder.
-import { execFile, execFileSync, spawn } from 'node:child_process';
+import { execFile, spawn } from 'node:child_process';
 import { randomInt, randomUUID } from 'node:crypto';
 import { once } from 'node:events';
-import { mkdirSync, openSync, writeFileSync } from 'node:fs';
+import { mkdirSync, openSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { readdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { retryUntil } from '../../engine/protocols/remote/session.js';
@@ -36,12 +37,20 @@ const words = (text: string): string[] => text.split(' ');
 /** An address of its own lets each server have its usual port. */
 const loopbackAddress = (): string => `127.${randomInt(1, 255)}.${randomInt(1, 255)}.${randomInt(2, 255)}`;
 
+/** A field of a process's or a thread's status. Undefined once it has ended. */
+function statusOf(id: number | string, field: string): string | undefined {
+  try {
+    return new RegExp(`^${field}:\\s+(\\S+)`, 'm').exec(readFileSync(`/proc/${id}/status`, 'utf8'))?.[1];
+  } catch {
+    return undefined;
+  }
+}
+
 function familyOf(pid: number): number[] {
-  const rows = execFileSync('ps', words('-e -o pid=,ppid='), { encoding: 'utf8' }).trim().split('\n');
-  const pairs = rows.map((row) => row.trim().split(/ +/).map(Number));
+  const pids = readdirSync('/proc').map(Number).filter(Number.isInteger);
+  const parents = pids.map((one) => Number(statusOf(one, 'PPid')));
   const family = [pid];
-  for (const member of family)
-    family.push(...pairs.filter((pair) => pair[1] === member).map((pair) => pair[0]!));
+  for (const member of family) family.push(...pids.filter((_, index) => parents[index] === member));
   return family;
 }
 
@@ -74,8 +83,9 @@ function startDaemon(folder: string, command: string[], env = process.env): Daem
 /** On a busy machine, threads go on serving for a while after the signal. */
 function awaitStopped(pids: number[]): Promise<void> {
   return patiently(async () => {
-    const states = await run([...words('ps -L -o state= -p'), pids.join()]);
-    if (/[^TZ\s]/.test(states)) throw new Error('The server has not stopped');
+    const threads = await Promise.all(pids.map((pid) => readdir(`/proc/${pid}/task`).catch(() => [])));
+    if (threads.flat().some((id) => /[^TZ]/.test(statusOf(id, 'State') ?? '')))
+      throw new Error('The server has not stopped');
   });
 }
 

@@ -17,7 +17,6 @@ export const PEER_PACKAGES = {
   'ceph-mon': 'ceph-mon',
   'ceph-osd': 'ceph-osd',
   'ceph-common': 'rbd',
-  procps: 'ps',
   fuse3: 'fusermount3',
   fio: 'fio',
   'nbd-client': '/usr/sbin/nbd-client',

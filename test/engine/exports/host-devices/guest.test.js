@@ -190,12 +190,13 @@ test.serial(
   'a ublk device that waits is recovered only by its own export, and can be given up',
   async (t) => {
     const options = { type: 'ublk', 'device-id': 8 };
-    await sh('{ (dd of=/dev/null count=1 <&4 || echo failed) >/tmp/gave-up & } 4</dev/ublkb8');
+    // The reader gets an error, or the end of a disk that has just lost its size.
+    await sh('{ (dd count=1 <&4 | wc -c) >/tmp/gave-up & } 4</dev/ublkb8');
     await t.throwsAsync(addExport({ ...options, id: 'other', recovery: true }), {
       message: /waits for an export/,
     });
     await addExport(options);
-    t.is(await sh('until [ -s /tmp/gave-up ]; do sleep 0.1; done; cat /tmp/gave-up'), 'failed');
+    t.is(await sh('until [ -s /tmp/gave-up ]; do sleep 0.1; done; cat /tmp/gave-up'), '0');
     await deleteExport();
   },
 );
