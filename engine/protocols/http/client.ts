@@ -5,6 +5,7 @@ import { EngineError } from '../../../config/errors.js';
 import type { IoBuffer } from '../../aio/buffer.js';
 import { Queue } from '../../queue.js';
 import { printableText } from '../remote/access.js';
+import { receiveInPlace } from './receive.js';
 import { checkReply, headerOf, PassingError, RefusalError, type Version } from './reply.js';
 
 const MAX_CONNECTIONS = 16;
@@ -55,7 +56,12 @@ export class WebClient {
         new Pool(origin, {
           headersTimeout: timeoutMs,
           bodyTimeout: timeoutMs,
-          connect: { timeout: timeoutMs, ...trust, ...(new URL(origin).origin === url.origin && identity) },
+          connect: {
+            timeout: timeoutMs,
+            ...(new URL(origin).protocol === 'http:' && { onread: receiveInPlace() }),
+            ...trust,
+            ...(new URL(origin).origin === url.origin && identity),
+          },
         }),
     });
   }
