@@ -128,6 +128,7 @@ export class Exports {
           options: options as never,
           log,
           node: { name: node.name, resizable: node.opened.resizable },
+          homePosition: Math.max(0, threads.indexOf(node.home)),
           useObject: (object, types) => this.objects.use(object, types, attachment),
           useBitmap: async (reference) => {
             const { name, bits } = (await import('./bitmaps/exported.js')).holdBitmap(

@@ -39,6 +39,8 @@ export interface ControllerContext<Options> {
   readonly options: Options;
   readonly log: Logger;
   readonly node: { readonly name: string; readonly resizable: boolean };
+  /** Which of the servers runs on the node's home thread, or 0 if none does. */
+  readonly homePosition: number;
   /** The value of an object of one of these types, which then cannot be deleted before the export. */
   useObject(id: string, types: readonly string[]): unknown;
   /** The bitmap is then busy for as long as the export lasts. */

@@ -1,7 +1,7 @@
 // What the parts of the NBD server tell each other across threads.
 //
 // A `Front` on each thread of the pool runs handshakes, and the first also accepts. When a client has chosen an
-// export, its connection goes to an `NbdExportServer`: the one on the same thread if there is one, else another's.
+// export, its connection goes to an `NbdExportServer`: each in turn, or with TLS the one on the same thread.
 import { closeSync } from 'node:fs';
 import { CallInDoubt, type Thread, THREAD_INDEX_LIMIT, type Values } from '../../thread.js';
 
@@ -34,7 +34,9 @@ export interface Listing {
   servers: Place[];
   /** The clients that have chosen it. */
   clients: Tally;
-  /** One shared word, which picks the server for a client that must change threads. */
+  /** The server for a lone client. Many drivers do all their work on its thread. */
+  homePosition: number;
+  /** One shared word, which picks the server for the next client. */
   turn: Int32Array;
 }
 
@@ -66,6 +68,12 @@ export function addToTally({ port }: Thread, tally: Tally, change: 1 | -1): void
 
 export function totalOf(tally: Tally): number {
   return tally.reduce((total, _, index) => total + Atomics.load(tally, index), 0);
+}
+
+/** For a client that is already counted in `clients`. */
+export function nextServer({ servers, clients, homePosition, turn }: Listing): Place {
+  if (totalOf(clients) <= 1) Atomics.store(turn, 0, homePosition);
+  return servers[(Atomics.add(turn, 0, 1) >>> 0) % servers.length]!;
 }
 
 /** The server's connections, on all threads. */

@@ -67,6 +67,7 @@ export const nbdExport: ExportType<NbdExportOptions> = {
         contexts: described[0]!.contexts,
         servers: described.map(({ place }) => place),
         clients,
+        homePosition: context.homePosition,
         turn: createCounter(),
       };
       await directory.publish(listing);

@@ -14,6 +14,9 @@ import {
   PeerCall,
   releaseSeat,
   type Seats,
+  nextServer,
+  type Place,
+  type Terms,
 } from './catalog.js';
 import { type Agreement, Handshake } from './handshake.js';
 import { localServers } from './server.js';
@@ -92,36 +95,36 @@ export class Newcomer {
 
   private async handOver({ listing, terms }: Agreement): Promise<void> {
     const { stream } = this.messages;
-    const here = listing.servers.find(({ threadIndex }) => threadIndex === this.thread.port.index);
-    if (here !== undefined) {
-      const server = localServers.get(here.address);
+    const isHere = ({ threadIndex }: Place): boolean => threadIndex === this.thread.port.index;
+    // A TLS session cannot change threads, and a relay would cost more than it spreads.
+    const place = (stream === this.socket ? undefined : listing.servers.find(isHere)) ?? nextServer(listing);
+    if (isHere(place)) {
+      const server = localServers.get(place.address);
       if (server === undefined) throw new EngineError('ENOTCONN', 'the export has been removed');
       server.adopt(stream, terms, true);
       this.holdsStream = false;
     } else if (stream === this.socket) {
-      await this.passOn(this.socket.detach(), { listing, terms }, true);
+      await this.passOn(this.socket.detach(), place, terms, true);
     } else {
-      await this.relayTo({ listing, terms });
+      await this.relayTo(place, terms);
     }
   }
 
   /** A TLS session cannot change threads, so it stays here and the export's thread gets the plain text. */
-  private async relayTo(agreement: Agreement): Promise<void> {
+  private async relayTo(place: Place, terms: Terms): Promise<void> {
     const pair = new Int32Array(2);
     check(native.socketPair(pair), 'cannot create a socket pair');
     pair.forEach(tuneConnection);
     const near = new SocketStream(this.thread.aio, pair[0]!);
     try {
-      await this.passOn(pair[1]!, agreement, false);
+      await this.passOn(pair[1]!, place, terms, false);
       await relay(this.messages.stream, near, this.thread.aio.buffers);
     } finally {
       near.close();
     }
   }
 
-  private async passOn(fd: number, { listing, terms }: Agreement, withSeat: boolean): Promise<void> {
-    const { servers, turn } = listing;
-    const place = servers[(Atomics.add(turn, 0, 1) >>> 0) % servers.length]!;
+  private async passOn(fd: number, place: Place, terms: Terms, withSeat: boolean): Promise<void> {
     const args = [fd, Number(withSeat), terms.mode, terms.sizeBytes, terms.contextChoice];
     await passDescriptor(this.thread, place, PeerCall.adopt, args);
   }
