@@ -1,4 +1,4 @@
-import { engineOverUring } from '../contenders/engine.js';
+import { engineOverUring, engineWithNullBackend } from '../contenders/engine.js';
 import { qsdOverFuse } from '../contenders/qsd.js';
 import type { Metric } from '../metrics.js';
 import type { Contender, Suite, Target, Workload } from '../model.js';
@@ -7,6 +7,7 @@ import { allocatedDisk, compressedDisk, emptyDisk } from '../system/qcow2-images
 import type { Pattern } from '../workloads/fio.js';
 import { timeToReady } from '../workloads/footprint.js';
 import { throughput } from '../workloads/load.js';
+import { aims } from './aims.js';
 
 const engine = engineOverUring.name;
 const servers = [engine, qsdOverFuse.name];
@@ -45,12 +46,18 @@ function againstQsd(
   return { name, title, metric: 'iops', targets, contenders: servers, prepare, measure: throughput(pattern) };
 }
 
-function allocated(name: string, title: string, pattern: Pattern, bound: number): Workload {
+function allocated(
+  name: string,
+  title: string,
+  pattern: Pattern,
+  bound: number,
+  further: Target[] = [],
+): Workload {
   const workload = againstQsd(name, title, allocatedDisk, pattern, bound);
   return {
     ...workload,
-    contenders: undefined,
-    targets: [...workload.targets, times(0.85, engineOnRaw.name)],
+    contenders: further.length > 0 ? undefined : [...servers, engineOnRaw.name],
+    targets: [...workload.targets, times(0.85, engineOnRaw.name), ...further],
   };
 }
 
@@ -68,11 +75,24 @@ function huge(
 export const qcow2Suite: Suite = {
   name: 'qcow2',
   title: 'A qcow2 image over FUSE',
-  contenders: [engineOverUring, qsdOverFuse, engineOnRaw],
+  contenders: [engineOverUring, qsdOverFuse, engineOnRaw, engineWithNullBackend],
   peers: [qsdOverFuse.name],
   workloads: [
-    allocated('randread', '4k random read, depth 32', randomRead, 2.5),
-    allocated('randread-2x16', '4k random read, 2 jobs × 16', { ...randomRead, depth: 16, jobs: 2 }, 3),
+    allocated('randread', '4k random read, depth 32', randomRead, 2.5, aims.depth32),
+    allocated(
+      'randread-2x16',
+      '4k random read, 2 jobs × 16',
+      { ...randomRead, depth: 16, jobs: 2 },
+      3,
+      aims.twoJobs,
+    ),
+    againstQsd(
+      'randread-1',
+      '4k random read, depth 1',
+      allocatedDisk,
+      { ...randomRead, depth: 1 },
+      aims.depth1[0]!.bound,
+    ),
     allocated('overwrite', '4k random overwrite, depth 32', randomWrite, 2),
     // These leave gigabytes to write back each time that a server stops.
     ...[

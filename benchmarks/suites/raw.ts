@@ -8,6 +8,7 @@ import { convert, convertDestination } from '../workloads/convert.js';
 import type { Pattern } from '../workloads/fio.js';
 import { idleFootprint, timeToReady } from '../workloads/footprint.js';
 import { sustainedMemory, throughput } from '../workloads/load.js';
+import { aims } from './aims.js';
 
 const transports = ['io-uring', 'dev-fuse'];
 const servers = [...transports, 'qsd'];
@@ -48,14 +49,28 @@ export const rawSuite: Suite = {
   contenders: [engineOverUring, engineOverDevFuse, qsdOverFuse, bareFile, engineWithNullBackend],
   peers: ['qsd'],
   workloads: [
-    cached('randread', '4k random read, depth 32', randomRead, timesQsd(2.5), timesQsd(1.4, 'dev-fuse')),
+    cached(
+      'randread',
+      '4k random read, depth 32',
+      randomRead,
+      timesQsd(2.5),
+      timesQsd(1.4, 'dev-fuse'),
+      ...aims.depth32,
+    ),
     cached(
       'randread-2x16',
       '4k random read, 2 jobs × 16',
       { ...randomRead, depth: 16, jobs: 2 },
       timesQsd(3.5),
+      ...aims.twoJobs,
     ),
-    cached('randread-1', '4k random read, depth 1', { ...randomRead, depth: 1 }, timesQsd(1.1)),
+    cached(
+      'randread-1',
+      '4k random read, depth 1',
+      { ...randomRead, depth: 1 },
+      timesQsd(1.1),
+      ...aims.depth1,
+    ),
     cached(
       'seqread',
       '1M sequential read, depth 4',
