@@ -57,7 +57,7 @@ export const glusterDriverFields = {
     .min(0)
     .max(4, "must be at most 4: at higher levels libgfapi logs the volume's password")
     .optional()
-    .describe("libgfapi's log level, up to 4 (default: 4)"),
+    .describe('The log level of libgfapi, up to 4 (default: 4)'),
   logfile: filePath.optional().describe('Where libgfapi logs, or - for standard error (default: nowhere)'),
   ...patience(0),
 };
