@@ -21,7 +21,7 @@ export function withoutCredentials(text: string): string {
   const cleared = text.replace(URI_IN_TEXT, (uri) => {
     if (/^rbd:/i.test(uri)) return uri.replace(/:key=[^:]*/g, '');
     // To a web server, even a name alone is often a token.
-    if (/^(?:http|ftp|iscsi|iser)/i.test(uri)) return uri.replace(/\/\/[^/?]*@/, '//').replace(/[?#].*/, '');
+    if (/^(?:http|ftp|iscsi|iser)/i.test(uri)) return uri.replace(/\/\/[^/?]*@/, '//').replace(/[?#].+/, '');
     return uri.replace(/\/\/([^/:@]*):[^/]*@/, '//$1@');
   });
   // A Ceph name may hold spaces, and its key may come after them.
