@@ -18,13 +18,13 @@ async function runAva(args) {
     output += text;
   };
   const status = await run('ava', args, { onOutput });
+  const text = stripVTControlCharacters(output);
   const count = (outcome) => {
-    const lines = stripVTControlCharacters(output).matchAll(
-      new RegExp(`^ {2}(\\d+) tests? ${outcome}$`, 'gm'),
-    );
+    const lines = text.matchAll(new RegExp(`^ {2}(\\d+) tests? ${outcome}$`, 'gm'));
     return Number([...lines].at(-1)?.[1] ?? 0);
   };
-  total.passed += count('passed');
+  // After a failure, ava prints no sum of the tests that passed.
+  total.passed += count('passed') || (text.match(/^ {2}✔ /gm)?.length ?? 0);
   total.skipped += count('skipped');
   // A crash, a timeout or a failed hook fails the run without failing a test.
   total.failed += Math.max(count('failed'), status === 0 ? 0 : 1);

@@ -6,6 +6,7 @@ import { qcow2Links } from '../../../../dist/engine/formats/qcow2/links.js';
 import { repairImage } from '../../../../dist/engine/formats/qcow2/repair.js';
 import { EngineError } from '../../../../dist/index.js';
 import { imageFolder, memoryFile } from '../../../helpers/images.js';
+import { createWithQemu } from '../../../helpers/luks.js';
 import { attempt } from '../../../helpers/process.js';
 
 const pointer = (bytes, at) => bytes.readUIntBE(at + 2, 6);
@@ -129,7 +130,7 @@ test('an image that QEMU left dirty is repaired', async (t) => {
 test('the header of an encrypted image is not taken for a leak', async (t) => {
   const box = imageFolder(t);
   const encryption = 'encrypt.format=luks,encrypt.key-secret=key,encrypt.iter-time=1';
-  await box.qemu(`create --object secret,id=key,data=x -f qcow2 -o ${encryption} a.qcow2 1M`);
+  await createWithQemu(box, `-f qcow2 -o ${encryption} a.qcow2 1M`);
   t.like(await checkQcow2(memoryFile(box.read('a.qcow2'))), { corruptions: 0, leaks: 0 });
 });
 
