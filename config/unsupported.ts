@@ -34,7 +34,7 @@ const KEYS = new Map([
 const DRIVERS = words(`
   blklogwrites blkreplay blkverify ftp ftps
   host_cdrom nfs null-aio nvme nvme-io_uring preallocate
-  qcow2 quorum replication virtio-blk-vfio-pci`);
+  quorum replication virtio-blk-vfio-pci`);
 
 const OBJECT_TYPES = words(`
   authz-pam main-loop pr-manager-helper secret_keyring

@@ -1,5 +1,5 @@
 import { withoutCredentials } from '../../config/errors.js';
-import { COMMON_OPTION_NAMES } from '../../config/schemas/blockdev.js';
+import { COMMON_OPTION_NAMES } from '../../config/schemas/node.js';
 import type { BlockDeviceInfo, ImageInfo } from '../../config/schemas/commands/node-info.js';
 import { besideImage } from '../images/naming.js';
 import { tasksOf } from '../images/tasks.js';

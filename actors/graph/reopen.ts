@@ -1,7 +1,8 @@
 import { resolve } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { EngineError } from '../../config/errors.js';
-import { type BlockdevOptions, COMMON_OPTION_NAMES } from '../../config/schemas/blockdev.js';
+import type { BlockdevOptions } from '../../config/schemas/blockdev.js';
+import { COMMON_OPTION_NAMES } from '../../config/schemas/node.js';
 import { type NodeSettings, resolveSettings, settingsForChild } from '../../engine/block/settings.js';
 import type { Node, NodeConfig } from '../node.js';
 import type { Nodes } from '../nodes.js';

@@ -1,99 +1,43 @@
+// The nodes that stand on others, and the union of all.
 import * as z from 'zod';
 import { blkdebugShape } from './blkdebug.js';
-import { ioUringDriverFields, vhostUserDriverFields, vhostVdpaDriverFields } from './blkio.js';
-import { nbdDriverFields } from './nbd.js';
+import { common } from './node.js';
 import { secretReference } from './object.js';
-import { glusterDriverFields, iscsiDriverFields, rbdDriverFields } from './cluster.js';
-import { httpDriverFields, httpsDriverFields, sshDriverFields } from './remote.js';
-import { byteSize, filePath, identifier, nodeReference } from './values.js';
+import { protocols } from './protocols.js';
+import { byteSize, filePath, nodeReference } from './values.js';
 
-// These have no schema defaults: an inline child that leaves one out inherits its parent's.
-const common = {
-  'node-name': identifier
-    .max(31)
-    .meta({ defines: ['node'] })
-    .optional()
-    .describe('The name that exports and other nodes refer to'),
-  'read-only': z.boolean().optional().describe('Refuse writes (default: off)'),
-  'auto-read-only': z
-    .boolean()
-    .optional()
-    .describe('Become read-only if the file cannot be written (default: off)'),
-  'force-share': z.boolean().optional().describe('Let other processes write; needs read-only (default: off)'),
-  active: z.boolean().optional().describe('Off leaves the image to another process for now (default: on)'),
-  cache: z
-    .strictObject({
-      direct: z.boolean().optional().describe("Bypass the host's page cache (default: off)"),
-      'no-flush': z.boolean().optional().describe('Ignore flushes; a host crash loses data (default: off)'),
-    })
-    .optional(),
-  discard: z
-    .enum(['ignore', 'unmap'])
-    .meta({ synonyms: { off: 'ignore', on: 'unmap' } })
-    .optional()
-    .describe('Whether discards free space (default: ignore)'),
-  'detect-zeroes': z
-    .enum(['off', 'on', 'unmap'])
-    .optional()
-    .describe('Turn writes of zeroes into zero requests; unmap needs discard=unmap (default: off)'),
+type ImageShape<Name extends string> = typeof common & {
+  driver: z.ZodLiteral<Name>;
+  readonly file: ChildSchema;
 };
+type ChainShape<Name extends string> = ImageShape<Name> & { readonly backing: z.ZodOptional<BackingSchema> };
 
-export const COMMON_OPTION_NAMES = Object.keys(common);
+/** A format whose only option is its file. */
+function image<Name extends string>(driver: Name): z.ZodObject<ImageShape<Name>, z.core.$strict> {
+  return z.strictObject({
+    driver: z.literal(driver),
+    ...common,
+    get file(): ChildSchema {
+      return child('The node that holds the image');
+    },
+  });
+}
 
-const hostFile = {
-  ...common,
-  filename: filePath.describe('The file or device to open'),
-  aio: z
-    .enum(['threads', 'native', 'io_uring'])
-    .optional()
-    .describe('How I/O is issued (default: io_uring where the host allows it, otherwise threads)'),
-  locking: z.enum(['auto', 'on', 'off']).optional().describe('Lock the image as QEMU does (default: auto)'),
-};
+/** The same, for a format that can stand on a backing image. */
+function chainedImage<Name extends string>(driver: Name): z.ZodObject<ChainShape<Name>, z.core.$strict> {
+  return z.strictObject({
+    driver: z.literal(driver),
+    ...common,
+    get file(): ChildSchema {
+      return child('The node that holds the image');
+    },
+    get backing(): z.ZodOptional<BackingSchema> {
+      return backing();
+    },
+  });
+}
 
-export const fileOptions = z.strictObject({ driver: z.literal('file'), ...hostFile });
-
-export const hostDeviceOptions = z.strictObject({ driver: z.literal('host_device'), ...hostFile });
-
-export const nbdOptions = z.strictObject({ driver: z.literal('nbd'), ...common, ...nbdDriverFields });
-
-export const httpOptions = z.strictObject({ driver: z.literal('http'), ...common, ...httpDriverFields });
-
-export const httpsOptions = z.strictObject({ driver: z.literal('https'), ...common, ...httpsDriverFields });
-
-export const iscsiOptions = z.strictObject({ driver: z.literal('iscsi'), ...common, ...iscsiDriverFields });
-export const glusterOptions = z.strictObject({
-  driver: z.literal('gluster'),
-  ...common,
-  ...glusterDriverFields,
-});
-export const rbdOptions = z.strictObject({ driver: z.literal('rbd'), ...common, ...rbdDriverFields });
-export const sshOptions = z.strictObject({ driver: z.literal('ssh'), ...common, ...sshDriverFields });
-
-export const ioUringOptions = z.strictObject({
-  driver: z.literal('io_uring'),
-  ...common,
-  ...ioUringDriverFields,
-});
-
-export const vhostUserOptions = z.strictObject({
-  driver: z.literal('virtio-blk-vhost-user'),
-  ...common,
-  ...vhostUserDriverFields,
-});
-
-export const vhostVdpaOptions = z
-  .strictObject({ driver: z.literal('virtio-blk-vhost-vdpa'), ...common, ...vhostVdpaDriverFields })
-  .meta({ features: ['fdset'] });
-
-export const nullOptions = z.strictObject({
-  driver: z.literal('null-co'),
-  ...common,
-  size: byteSize.optional().describe('The size of the disk (default: 1G)'),
-  'latency-ns': z.int().min(0).max(60e9).optional().describe('Delay each request (default: 0)'),
-  'read-zeroes': z.boolean().optional().describe('Report the disk as zeroes in block status (default: off)'),
-});
-
-export const rawOptions = z.strictObject({
+const rawOptions = z.strictObject({
   driver: z.literal('raw'),
   ...common,
   get file(): ChildSchema {
@@ -115,7 +59,7 @@ const encrypt = z
   })
   .optional();
 
-export const qcow2Options = z.strictObject({
+const qcow2Options = z.strictObject({
   driver: z.literal('qcow2'),
   ...common,
   get file(): ChildSchema {
@@ -146,37 +90,13 @@ export const qcow2Options = z.strictObject({
     .describe('Give discarded clusters back to the host (default: as discard)'),
 });
 
-export const luksOptions = z.strictObject({
+const luksOptions = z.strictObject({
   driver: z.literal('luks'),
   ...common,
   get file(): ChildSchema {
     return child('The node that holds the image');
   },
   'key-secret': keySecret,
-});
-
-export const bochsOptions = z.strictObject({
-  driver: z.literal('bochs'),
-  ...common,
-  get file(): ChildSchema {
-    return child('The node that holds the image');
-  },
-});
-
-export const cloopOptions = z.strictObject({
-  driver: z.literal('cloop'),
-  ...common,
-  get file(): ChildSchema {
-    return child('The node that holds the image');
-  },
-});
-
-export const dmgOptions = z.strictObject({
-  driver: z.literal('dmg'),
-  ...common,
-  get file(): ChildSchema {
-    return child('The node that holds the image');
-  },
 });
 
 export const partitionOptions = z.strictObject({
@@ -193,29 +113,7 @@ export const partitionOptions = z.strictObject({
     .describe("The disk's sector size (default: as its table shows, otherwise 512)"),
 });
 
-export const vmdkOptions = z.strictObject({
-  driver: z.literal('vmdk'),
-  ...common,
-  get file(): ChildSchema {
-    return child('The node that holds the image');
-  },
-  get backing(): z.ZodOptional<BackingSchema> {
-    return backing();
-  },
-});
-
-export const qedOptions = z.strictObject({
-  driver: z.literal('qed'),
-  ...common,
-  get file(): ChildSchema {
-    return child('The node that holds the image');
-  },
-  get backing(): z.ZodOptional<BackingSchema> {
-    return backing();
-  },
-});
-
-export const qcowOptions = z.strictObject({
+const qcowOptions = z.strictObject({
   driver: z.literal('qcow'),
   ...common,
   get file(): ChildSchema {
@@ -227,18 +125,7 @@ export const qcowOptions = z.strictObject({
   encrypt,
 });
 
-export const parallelsOptions = z.strictObject({
-  driver: z.literal('parallels'),
-  ...common,
-  get file(): ChildSchema {
-    return child('The node that holds the image');
-  },
-  get backing(): z.ZodOptional<BackingSchema> {
-    return backing();
-  },
-});
-
-export const ovaOptions = z.strictObject({
+const ovaOptions = z.strictObject({
   driver: z.literal('ova'),
   ...common,
   get file(): ChildSchema {
@@ -247,7 +134,7 @@ export const ovaOptions = z.strictObject({
   disk: z.string().optional().describe('The name of a disk in the archive (default: the first)'),
 });
 
-export const vvfatOptions = z.strictObject({
+const vvfatOptions = z.strictObject({
   driver: z.literal('vvfat'),
   ...common,
   dir: filePath.describe('The folder to show as a read-only FAT disk'),
@@ -264,40 +151,7 @@ export const vvfatOptions = z.strictObject({
   rw: z.boolean().optional().describe('Only off is supported'),
 });
 
-export const vdiOptions = z.strictObject({
-  driver: z.literal('vdi'),
-  ...common,
-  get file(): ChildSchema {
-    return child('The node that holds the image');
-  },
-  get backing(): z.ZodOptional<BackingSchema> {
-    return backing();
-  },
-});
-
-export const vhdxOptions = z.strictObject({
-  driver: z.literal('vhdx'),
-  ...common,
-  get file(): ChildSchema {
-    return child('The node that holds the image');
-  },
-  get backing(): z.ZodOptional<BackingSchema> {
-    return backing();
-  },
-});
-
-export const vpcOptions = z.strictObject({
-  driver: z.literal('vpc'),
-  ...common,
-  get file(): ChildSchema {
-    return child('The node that holds the image');
-  },
-  get backing(): z.ZodOptional<BackingSchema> {
-    return backing();
-  },
-});
-
-export const throttleOptions = z.strictObject({
+const throttleOptions = z.strictObject({
   driver: z.literal('throttle'),
   ...common,
   get file(): ChildSchema {
@@ -309,7 +163,7 @@ export const throttleOptions = z.strictObject({
     .describe('The object that holds the limits'),
 });
 
-export const copyOnReadOptions = z.strictObject({
+const copyOnReadOptions = z.strictObject({
   driver: z.literal('copy-on-read'),
   ...common,
   get file(): ChildSchema {
@@ -318,7 +172,7 @@ export const copyOnReadOptions = z.strictObject({
   bottom: z.string().optional().describe('The lowest node of the backing chain to copy from (default: all)'),
 });
 
-export const compressOptions = z.strictObject({
+const compressOptions = z.strictObject({
   driver: z.literal('compress'),
   ...common,
   get file(): ChildSchema {
@@ -326,7 +180,7 @@ export const compressOptions = z.strictObject({
   },
 });
 
-export const blkdebugOptions = z.strictObject({
+const blkdebugOptions = z.strictObject({
   driver: z.literal('blkdebug'),
   ...common,
   get image(): ChildSchema {
@@ -341,7 +195,7 @@ export const minClusterSize = byteSize
   .max(2 * 1024 * 1024)
   .refine((bytes) => Number.isInteger(Math.log2(bytes || 1)), 'must be a power of two');
 
-export const copyBeforeWriteOptions = z.strictObject({
+const copyBeforeWriteOptions = z.strictObject({
   driver: z.literal('copy-before-write'),
   ...common,
   get file(): ChildSchema {
@@ -362,7 +216,7 @@ export const copyBeforeWriteOptions = z.strictObject({
   'min-cluster-size': minClusterSize.optional().describe('The least that is saved at once (default: 64k)'),
 });
 
-export const snapshotAccessOptions = z.strictObject({
+const snapshotAccessOptions = z.strictObject({
   driver: z.literal('snapshot-access'),
   ...common,
   get file(): ChildSchema {
@@ -371,34 +225,22 @@ export const snapshotAccessOptions = z.strictObject({
 });
 
 const drivers = [
-  fileOptions,
-  hostDeviceOptions,
-  nbdOptions,
-  httpOptions,
-  httpsOptions,
-  sshOptions,
-  iscsiOptions,
-  glusterOptions,
-  rbdOptions,
-  ioUringOptions,
-  vhostUserOptions,
-  vhostVdpaOptions,
-  nullOptions,
+  ...protocols,
   qcow2Options,
   rawOptions,
-  vdiOptions,
-  vhdxOptions,
-  vpcOptions,
+  chainedImage('vdi'),
+  chainedImage('vhdx'),
+  chainedImage('vpc'),
   luksOptions,
-  bochsOptions,
-  cloopOptions,
-  dmgOptions,
+  image('bochs'),
+  image('cloop'),
+  image('dmg'),
   partitionOptions,
-  vmdkOptions,
+  chainedImage('vmdk'),
   ovaOptions,
-  qedOptions,
+  chainedImage('qed'),
   qcowOptions,
-  parallelsOptions,
+  chainedImage('parallels'),
   vvfatOptions,
   throttleOptions,
   copyOnReadOptions,

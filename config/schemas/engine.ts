@@ -1,5 +1,6 @@
 import * as z from 'zod';
-import { blockdevOptions, fileOptions, partitionOptions } from './blockdev.js';
+import { blockdevOptions, partitionOptions } from './blockdev.js';
+import { fileOptions } from './protocols.js';
 import { chardevOptions, monitorOptions } from './chardev.js';
 import {
   fuseExportOptions,
