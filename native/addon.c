@@ -9,6 +9,7 @@ NAPI_MODULE_INIT() {
   export_notify(env, exports);
   export_pool(env, exports);
   export_ring(env, exports);
+  export_signal(env, exports);
   export_socket(env, exports);
   export_system(env, exports);
   export_watch(env, exports);

@@ -1,4 +1,4 @@
-// Shared by the addon's files. Any number of workers may load it: only mapping.c and link*.c have global state, under locks.
+// Shared by the addon's files. Any number of workers may load it: only mapping.c, signal.c and link*.c have global state, under locks.
 // Its only caller is index.ts: arguments are trusted, and failures come back as a negative errno.
 #pragma once
 #define _GNU_SOURCE
@@ -57,6 +57,7 @@ void export_memory(napi_env env, napi_value exports);
 void export_notify(napi_env env, napi_value exports);
 void export_pool(napi_env env, napi_value exports);
 void export_ring(napi_env env, napi_value exports);
+void export_signal(napi_env env, napi_value exports);
 void export_socket(napi_env env, napi_value exports);
 void export_system(napi_env env, napi_value exports);
 void export_watch(napi_env env, napi_value exports);

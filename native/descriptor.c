@@ -1,7 +1,6 @@
 // Descriptors that another process passes in.
 #include "addon.h"
 #include <fcntl.h>
-#include <poll.h>
 #include <string.h>
 #include <sys/socket.h>
 #include <sys/uio.h>
@@ -36,8 +35,7 @@ FUNCTION(setStatusFlags) {
   return outcome(env, fcntl(INTEGER(0), F_SETFL, (int)INTEGER(1)));
 }
 
-// The other process can take O_NONBLOCK away at any time, so these two do not rely on it.
-
+// The other process can take O_NONBLOCK away at any time, so this does not rely on it.
 FUNCTION(clearPassedEventFd) {
   ARGUMENTS(1);
   uint64_t count;
@@ -47,19 +45,9 @@ FUNCTION(clearPassedEventFd) {
   return outcome(env, result);
 }
 
-// An eventfd has no RWF_NOWAIT for writes.
-FUNCTION(signalPassedFd) {
-  ARGUMENTS(1);
-  uint64_t one = 1;
-  struct pollfd target = {.fd = INTEGER(0), .events = POLLOUT};
-  if (TEMP_FAILURE_RETRY(poll(&target, 1, 0)) >= 0 && !(target.revents & POLLOUT)) return number(env, -EAGAIN);
-  return outcome(env, write(target.fd, &one, sizeof one));
-}
-
 void export_descriptor(napi_env env, napi_value exports) {
   EXPORT(receiveBytes);
   EXPORT(statusFlags);
   EXPORT(setStatusFlags);
   EXPORT(clearPassedEventFd);
-  EXPORT(signalPassedFd);
 }

@@ -69,9 +69,8 @@ interface Native {
   /** fcntl's F_GETFL and F_SETFL. */
   statusFlags(fd: number): Outcome;
   setStatusFlags(fd: number, flags: number): Outcome;
-  /** For descriptors that another process may make blocking. One that is full has been signalled already. */
+  /** Does not wait, even if another process has made it blocking. */
   clearPassedEventFd(fd: number): Outcome;
-  signalPassedFd(fd: number): Outcome;
   isOwnThread(threadId: number): 0 | 1;
 
   ringSetup(entries: number, parameters: Uint32Array): Outcome;

@@ -14,6 +14,7 @@ import { Channel } from '../../virtio/channel.js';
 import { Post, type Server } from './post.js';
 import { Queues } from './queues.js';
 import { Session, type SessionHost } from './session.js';
+import { prepareSignals } from './signals.js';
 
 /** Guests name the disk after it, so it is the one that qemu-storage-daemon gives. */
 const SERIAL = 'vhost_user_blk';
@@ -153,6 +154,7 @@ export const vhostUserExport: ExportType<VhostUserBlkExportOptions> = {
 
   async start(context) {
     const { addr, 'logical-block-size': blockBytes } = context.options;
+    prepareSignals();
     const listener = await Listener.open(addr);
     let servers: Server[] = [];
     try {

@@ -1,4 +1,4 @@
-import { closeSync, readlinkSync } from 'node:fs';
+import { closeSync } from 'node:fs';
 import { createMemoryFd, Mapping } from '../../aio/mapping.js';
 import { Mutex } from '../../concurrency.js';
 import { MAX_QUEUE_SIZE } from '../virtio/config.js';
@@ -8,18 +8,7 @@ import type { RegionRecord } from './memory.js';
 import type { Post, Server } from './post.js';
 import { unmapRegions } from './regions.js';
 import type { QueueRecord, RingPlaces } from './server.js';
-
-export type QueueFd = 'kickFd' | 'callFd' | 'errorFd';
-
-/** Throws unless a thread can use the descriptor, or the lack of one, without waiting or spinning. */
-export function checkRingFd(role: QueueFd, fd: number | undefined): void {
-  const kind = fd === undefined ? undefined : readlinkSync(`/proc/self/fd/${fd}`);
-  if (kind === 'anon_inode:[eventfd]') return;
-  // Anything else could stay readable for ever.
-  if (role === 'kickFd') throw badMessage('a queue must be kicked through an eventfd');
-  if (kind !== undefined && !/^(pipe|socket):/.test(kind))
-    throw badMessage('a queue must signal through an eventfd, a pipe or a socket');
-}
+import type { QueueFd } from './signals.js';
 
 /** What the front end has said about one queue. */
 export class QueueState {

@@ -1,5 +1,4 @@
 import { EngineError } from '../../../config/errors.js';
-import { native } from '../../../native/index.js';
 import { Mapping, type MappingRecord } from '../../aio/mapping.js';
 import { ringBytes } from '../../virtio/layout.js';
 import type { ExportServer, ServerContext, ServerFactory } from '../export.js';
@@ -9,6 +8,7 @@ import { checkQueueSize } from '../virtio/ring.js';
 import type { QueueSetup } from '../virtio/transport.js';
 import { inflightBytes, SharedInflightLog } from './inflight.js';
 import { findByUserAddress, type RegionRecord, RegionTable } from './memory.js';
+import { signallerFor } from './signals.js';
 
 /** The front end's own addresses. */
 export type RingPlaces = Record<keyof QueueSetup['rings'], number>;
@@ -90,9 +90,7 @@ export class VhostUserServer implements ExportServer {
       memory: new RegionTable(regions),
       kickFd: record.kickFd,
       inflight: new SharedInflightLog(area, size),
-      interrupt: () => {
-        if (callFd !== undefined) native.signalPassedFd(callFd);
-      },
+      interrupt: signallerFor(callFd),
       onBroken: (reason) => {
         this.reportBroken(record, reason);
       },
@@ -100,7 +98,7 @@ export class VhostUserServer implements ExportServer {
   }
 
   private reportBroken({ index, errorFd }: QueueRecord, reason: string): void {
-    if (errorFd !== undefined) native.signalPassedFd(errorFd);
+    signallerFor(errorFd)();
     this.device.warnOfBrokenQueue(index, reason);
   }
 }

@@ -23,8 +23,9 @@ import { configSpace, deviceFeatures, MAX_QUEUE_SIZE } from '../virtio/config.js
 import { badMessage, type Channel, type Message, sendMessage } from '../../virtio/channel.js';
 import { inflightBytes } from './inflight.js';
 import type { RegionRecord } from './memory.js';
-import { checkRingFd, type QueueFd, type Queues } from './queues.js';
+import type { Queues } from './queues.js';
 import { mapPassedFile, mapRegion, MAX_REGIONS, unmapRegions } from './regions.js';
+import { checkRingFd, type QueueFd } from './signals.js';
 
 const PROTOCOL_FEATURES = Object.values(ProtocolFeature).reduce((all, bit) => all | bit);
 /** The guest is told this before the queue's size is known, which is 128 by default in QEMU. */

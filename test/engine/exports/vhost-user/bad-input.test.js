@@ -1,4 +1,6 @@
-import { ftruncateSync, readdirSync, writeSync } from 'node:fs';
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { constants, ftruncateSync, openSync, readdirSync, readSync, writeSync } from 'node:fs';
 import test from 'ava';
 import fc from 'fast-check';
 import { createMemoryFd } from '../../../../dist/engine/aio/mapping.js';
@@ -138,6 +140,46 @@ testBadInput('descriptors that the front end makes blocking do not stall the thr
   for (const fd of [queue.kick, queue.call]) native.setNonBlocking(fd, 0);
   for (let round = 0; round < 3; round++) t.is(await queue.request(Type.flush, 0), OK);
   await front.config();
+  // Only the kernel's own signal, which cannot wait, reaches this count. A write after a check could be overtaken.
+  const count = Buffer.alloc(8);
+  readSync(queue.call, count);
+  t.is(count.readBigUInt64LE(), 2n ** 64n - 1n);
+});
+
+testBadInput('no interrupt is lost in a long run of them', async (t) => {
+  const [, queue] = await FrontEnd.start(t, path);
+  for (let round = 0; round < 600; round++) {
+    native.clearEventFd(queue.call);
+    await queue.request(Type.getId, 0, [DATA, 20]);
+    if (!(await queue.wasInterrupted())) return t.fail(`Interrupt ${round} is lost`);
+  }
+});
+
+testBadInput('a socket carries interrupts, and does not stall the thread when full', async (t) => {
+  const [front, queue] = await FrontEnd.start(t, path);
+  const pair = new Int32Array(2);
+  native.socketPair(pair);
+  const [ours, theirs] = [...pair].map((fd) => front.own(fd));
+  await front.tell(13, pack('8', 0), [theirs]);
+  for (const fd of pair) native.setNonBlocking(fd, 1);
+  t.is(readSync(ours, Buffer.alloc(16)), 8);
+  const fill = () => {
+    for (;;) writeSync(theirs, Buffer.alloc(4096));
+  };
+  t.throws(fill, { code: 'EAGAIN' });
+  native.setNonBlocking(theirs, 0);
+  for (let round = 0; round < 3; round++) t.is(await queue.request(Type.flush, 0), OK);
+});
+
+testBadInput('a pipe is refused as a call or error descriptor', async (t) => {
+  const [front] = await FrontEnd.start(t, path);
+  // Node makes no pipes of its own.
+  const shell = spawn('sh', ['-c', `sh -c 'echo $$; read line' | cat`]);
+  t.teardown(() => shell.stdin.end());
+  const pid = Number(await once(shell.stdout, 'data'));
+  const pipe = front.own(openSync(`/proc/${pid}/fd/1`, constants.O_WRONLY));
+  for (const request of [13, 14])
+    await t.throwsAsync(front.tell(request, pack('8', 0), [pipe]), { message: /refused/ });
 });
 
 testBadInput('memory that shrinks fails the request or the queue', async (t) => {
