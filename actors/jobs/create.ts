@@ -111,7 +111,7 @@ export class CreateJob extends Job {
     this.create = () => createIn(this.attachments, format, fields as unknown as CreateOptions[FormatName]);
   }
 
-  /** As in QEMU, a Gluster file is replaced, and a Ceph image must be new. */
+  /** As in QEMU, a file on Gluster or an SSH server is replaced, and a Ceph image must be new. */
   private async setUpRemote(options: RemoteOptions): Promise<void> {
     const { driver, location, size } = options;
     const objectBytes = driver === 'rbd' ? options['cluster-size'] : undefined;

@@ -2,6 +2,7 @@
 import * as z from 'zod';
 import { blockdevOptions } from './blockdev.js';
 import { glusterDriverFields, rbdDriverFields } from './cluster.js';
+import { sshDriverFields } from './remote.js';
 import { byteSize, filePath } from './values.js';
 
 const node = z.union([z.string(), blockdevOptions]);
@@ -49,6 +50,7 @@ export const createOptions = z.discriminatedUnion('driver', [
       )
       .optional(),
   }),
+  z.strictObject({ driver: z.literal('ssh'), location: z.strictObject(sshDriverFields), size: byteSize }),
   z.strictObject({ driver: z.literal('raw'), ...image, preallocation: plainPreallocation }),
   z.strictObject({ driver: z.literal('luks'), ...image, ...luks, preallocation: plainPreallocation }),
   z.strictObject({
