@@ -2,6 +2,7 @@ import { EngineError } from '../config/errors.js';
 import type { BackendOptions } from '../engine/block/backend.js';
 import type { NodeUser } from '../engine/block/graph.js';
 import { LostWrites } from '../engine/block/lost-writes.js';
+import { holdSize, type SizeHold } from '../engine/block/size-hold.js';
 import { SUPERVISOR_INDEX } from './doorbells.js';
 import { childrenFirst } from './graph/order.js';
 import type { IoThreadHandle, ThreadGroup } from './iothread-handle.js';
@@ -21,6 +22,8 @@ export class Attachment implements NodeUser {
   /** An IOThread has died, and its requests wait for `reinstate`. */
   isSuspended = false;
   private drainDepth = 0;
+  private sizeHold: SizeHold | undefined;
+  private sizeHoldEnds: (() => void)[] = [];
   private interrupt: ((error: EngineError) => void) | undefined;
   private readonly waiting: { resolve(): void; reject(error: EngineError): void }[] = [];
   private readonly accounts = new Map<IoThreadHandle, Account | undefined>();
@@ -75,9 +78,23 @@ export class Attachment implements NodeUser {
       () => {
         lostWrites.check(lostWrites.reportedCount, SUPERVISOR_INDEX, this.node.name);
       },
+      () => {
+        this.holdSize(undefined);
+      },
       () => this.node.release(this),
     ]).finally(endHurry);
   }
+
+  /** Replaces its hold. It is repeated whenever nodes have been opened again, which gives them new sizes. */
+  readonly holdSize = (hold: SizeHold | undefined): void => {
+    const formerEnds = this.sizeHoldEnds;
+    const nodes = hold === undefined ? [] : childrenFirst([this.node]);
+    this.sizeHold = hold;
+    this.sizeHoldEnds = nodes.map((node) =>
+      holdSize(node.opened.size, node === this.node ? hold! : 'no-shrink'),
+    );
+    for (const end of formerEnds) end();
+  };
 
   /** Takes its claim to another node, unchecked. Only inside a drain, which must end with `followNode`. */
   moveTo(node: Node): void {
@@ -89,6 +106,7 @@ export class Attachment implements NodeUser {
 
   /** Points its backends at the node's present instances. */
   async followNode(): Promise<void> {
+    this.holdSize(this.sizeHold);
     // There may be none. `reinstate` will do it.
     if (this.isSuspended) return;
     await settleAll(
@@ -130,6 +148,7 @@ export class Attachment implements NodeUser {
   /** Ends a suspension, on the node's present instances. Every thread must be running, and have those. */
   async reinstate(): Promise<void> {
     const { backendId, node } = this;
+    this.holdSize(this.sizeHold);
     const calls = this.threads.map((thread) =>
       thread.call('reinstateBackend', backendId, node.spec.id, this.optionsOn(thread)),
     );

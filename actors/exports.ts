@@ -139,6 +139,7 @@ export class Exports {
             return { name, memory: bits.memory };
           },
           bypassNode: () => beginBypass(attachment.node, attachment, writable),
+          holdSize: attachment.holdSize,
           nbdServer: () => this.requireNbdServer(),
           createServers: (setup) => {
             const { backendId } = attachment;

@@ -8,6 +8,7 @@ import type { PollSettings } from '../../engine/aio/poll-budget.js';
 import { Backend, type BackendOptions } from '../../engine/block/backend.js';
 import type { BitmapMemory } from '../../engine/block/bitmaps/dirty-bits.js';
 import type { Access } from '../../engine/block/driver.js';
+import { checkSizeHolds } from '../../engine/block/size-hold.js';
 import { type NodeSpec, NodeTable, type OpenedNode } from '../../engine/block/node-table.js';
 import { deaths, repairSharedMemory } from '../../engine/block/repair.js';
 import type { ExportServer } from '../../engine/exports/export.js';
@@ -155,7 +156,9 @@ export class IoThreadService {
   }
 
   truncateNode(nodeId: number, size: number): Promise<void> {
-    return this.nodes.get(nodeId).truncate(size);
+    const node = this.nodes.get(nodeId);
+    checkSizeHolds(node, size);
+    return node.truncate(size);
   }
 
   async runImageTask(method: string, args: unknown[]): Promise<unknown> {

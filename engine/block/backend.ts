@@ -13,6 +13,7 @@ import { TracePoint, tracer } from '../monitoring/trace.js';
 import type { Extent } from './driver.js';
 import { LostWrites } from './lost-writes.js';
 import type { BlockNode, ZeroOptions } from './node.js';
+import { checkSizeHolds } from './size-hold.js';
 
 export interface BackendOptions {
   writable: boolean;
@@ -115,11 +116,17 @@ export class Backend {
   }
 
   truncate(size: number): Promise<void> {
-    return this.change(false, () => this.node.truncate(size));
+    return this.change(false, () => {
+      checkSizeHolds(this.node, size);
+      return this.node.truncate(size);
+    });
   }
 
   grow(size: number): Promise<void> {
-    return this.change(false, () => this.node.grow(size, true));
+    return this.change(false, () => {
+      if (size > this.size) checkSizeHolds(this.node, size);
+      return this.node.grow(size, true);
+    });
   }
 
   reserve(offset: number, length: number): Promise<boolean> {

@@ -4,19 +4,22 @@
  */
 export interface SharedSize {
   readonly cell: Float64Array;
+  /** Shared along with the cell. See size-hold.ts. */
+  readonly holds: Int32Array;
   /** How much less than the cell's value the size is. */
   readonly shortfallBytes: number;
 }
 
 export function createSize(bytes: number): SharedSize {
-  const size = { cell: new Float64Array(new SharedArrayBuffer(8)), shortfallBytes: 0 };
+  const memory = new SharedArrayBuffer(16);
+  const size = { cell: new Float64Array(memory, 0, 1), holds: new Int32Array(memory, 8), shortfallBytes: 0 };
   setSize(size, bytes);
   return size;
 }
 
 /** A size that stays `bytes` below another. */
-export function shortenSize({ cell, shortfallBytes }: SharedSize, bytes: number): SharedSize {
-  return { cell, shortfallBytes: shortfallBytes + bytes };
+export function shortenSize(size: SharedSize, bytes: number): SharedSize {
+  return { ...size, shortfallBytes: size.shortfallBytes + bytes };
 }
 
 // An aligned 8-byte access does not tear on any 64-bit host.

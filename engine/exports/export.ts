@@ -4,6 +4,7 @@ import type { Logger } from '../../config/logger.js';
 import type { BitmapReference } from '../../config/schemas/bitmaps.js';
 import type { Backend } from '../block/backend.js';
 import type { BitmapMemory } from '../block/bitmaps/dirty-bits.js';
+import type { SizeHold } from '../block/size-hold.js';
 import type { Thread } from '../thread.js';
 import type { NbdDirectory } from './nbd/catalog.js';
 
@@ -47,6 +48,8 @@ export interface ControllerContext<Options> {
   useBitmap(reference: BitmapReference): Promise<ExportedBitmap>;
   /** The descriptor of the plain file that the node shows. Whatever must see its requests is then refused. */
   bypassNode(): number;
+  /** Refuses such resizes of the node, and any shrinking beneath it, for as long as the export lasts. */
+  holdSize(hold: SizeHold): void;
   /** Throws if it is not running. */
   nbdServer(): NbdDirectory;
   /** Makes one server on each of the export's IOThreads. The controller must `close` each of them. */

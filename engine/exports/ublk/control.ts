@@ -48,7 +48,7 @@ export class Control {
     const command = new Int32Array(ControlCommand.words);
     command[ControlCommand.deviceId] = deviceId;
     command[ControlCommand.queueAndLength] = NO_QUEUE | ((buffer?.length ?? 0) << 16);
-    if (typeof argument === 'number') command[ControlCommand.value] = argument;
+    if (typeof argument === 'number') command.set([argument, argument / 2 ** 32], ControlCommand.value);
     const operation = encodeOperation(ControlOperation[name], ControlCommand.words, this.asIoctl);
     return new Promise((resolve) => {
       this.ring!.commandWithBuffer(this.fd, operation, command, ControlCommand.address, buffer, resolve);

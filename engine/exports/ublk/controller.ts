@@ -8,6 +8,7 @@ import { checkOptions, claimDevice } from './claim.js';
 import { Control } from './control.js';
 import { deleteDevice, type Device, persist } from './device.js';
 import { DeviceFlag } from './protocol.js';
+import { resizeDevice, sizeHoldFor } from './resize.js';
 import type { QueueShare, UblkServer } from './server.js';
 
 type Context = ControllerContext<UblkExportOptions>;
@@ -18,6 +19,9 @@ class UblkController implements ExportController {
   private readonly path: string;
   /** A thread's death can make `stop` overtake `collect`. */
   private isStopping = false;
+  /** Some kernels crash when they are asked to resize a stopped device, so stopping ends and awaits this. */
+  private resizing: Promise<void> | undefined;
+  private followsSize = true;
   private channel: Channel | undefined;
   /** Each resolves once the kernel holds no slot of one server, or that server's thread has died. */
   private readonly releases: Promise<void>[] = [];
@@ -51,6 +55,18 @@ class UblkController implements ExportController {
     this.context.log.info({}, `Took over ${this.path} and the requests that waited`);
   }
 
+  /** Runs until the export stops, or a thread dies, which a device that can be resized does not survive. */
+  async followSize(nodeBytes: number): Promise<void> {
+    const { options, log } = this.context;
+    const device = { id: this.device.id, blockBytes: options['logical-block-size'] };
+    for (let knownBytes = nodeBytes; ;) {
+      const sizeBytes = await this.servers[0]!.call('nextSize', knownBytes).catch(() => undefined);
+      if (sizeBytes === undefined || !this.followsSize) return;
+      await (this.resizing = resizeDevice(this.control, device, sizeBytes, log));
+      knownBytes = sizeBytes;
+    }
+  }
+
   describe(): ExportDetails {
     return { device: this.path };
   }
@@ -67,6 +83,7 @@ class UblkController implements ExportController {
 
   /** As it removes a device, the kernel writes back what is cached for it. With recovery, it fails those writes. */
   async collect(): Promise<void> {
+    await this.stopFollowingSize();
     if (this.context.options.recovery) await this.control.writeBack(this.path);
     await Promise.allSettled(this.servers.map((server) => server.call('expectRelease')));
     if (this.isStopping) return;
@@ -75,6 +92,7 @@ class UblkController implements ExportController {
 
   suspend(position: number): void {
     this.lost.add(position);
+    this.followsSize = false;
   }
 
   /** The kernel ties a queue to a thread, and recovers only whole devices, so every thread starts afresh. */
@@ -104,6 +122,7 @@ class UblkController implements ExportController {
     const { control, device } = this;
     this.isStopping = true;
     const released = closeAll(this.servers);
+    await this.stopFollowingSize();
     await control.attempt('stop', device.id);
     await released;
     this.channel?.close();
@@ -113,6 +132,11 @@ class UblkController implements ExportController {
 
   abandon(): void {
     // The kernel sees the process end, and the next start frees the device's number.
+  }
+
+  private async stopFollowingSize(): Promise<void> {
+    this.followsSize = false;
+    await this.resizing;
   }
 
   private async serveQueues(): Promise<void> {
@@ -156,6 +180,8 @@ async function start(context: Context): Promise<ExportController> {
     control.close();
   };
   try {
+    const hold = sizeHoldFor(control, context.options.recovery);
+    if (hold !== undefined) context.holdSize(hold);
     servers = await context.createServers<UblkServer>(undefined);
     const nodeBytes = await servers[0]!.call('sizeBytes');
     const { device, isHeld } = await claimDevice(control, context, nodeBytes, servers.length);
@@ -164,6 +190,7 @@ async function start(context: Context): Promise<ExportController> {
     if (isHeld) await controller.beginRecovery();
     undo = () => controller.stop();
     await (isHeld ? controller.finishRecovery() : controller.start());
+    if (!context.options.recovery) void controller.followSize(nodeBytes);
     return controller;
   } catch (error) {
     await undo();

@@ -71,7 +71,7 @@ export async function addDevice(control: Control, wanted: Device, recovery: bool
   info.setU32(Info.maxTransferBytes, MAX_TRANSFER_BYTES);
   info.setU32(Info.deviceId, wanted.id);
   info.setU32(Info.pid, process.pid);
-  info.setU32(Info.flags, recovery ? recoveryFlags : 0);
+  info.setU32(Info.flags, recovery ? recoveryFlags : control.features & DeviceFlag.updateSize);
   info.setU32(Info.maker, MAKER);
   info.setU32(Info.owner, wanted.owner);
   const outcome = await control.attempt('add', wanted.id, info);

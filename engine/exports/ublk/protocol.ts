@@ -22,6 +22,7 @@ export const ControlOperation = {
   endRecovery: [0x11, READS_AND_WRITES],
   getFeatures: [0x13, READS],
   deleteWithoutWaiting: [0x14, READS],
+  updateSize: [0x15, READS_AND_WRITES],
   quiesce: [0x16, READS_AND_WRITES],
 } as const satisfies Record<string, Operation>;
 
@@ -59,7 +60,12 @@ export const Info = {
   bytes: 64,
 } as const;
 export const DeviceState = { dead: 0, live: 1, quiesced: 2 } as const;
-export const DeviceFlag = { recovery: 1 << 3, reissue: 1 << 4, quiesce: 1 << 12 } as const;
+export const DeviceFlag = {
+  recovery: 1 << 3,
+  reissue: 1 << 4,
+  updateSize: 1 << 10,
+  quiesce: 1 << 12,
+} as const;
 
 /** `struct ublk_params`, with its basic and discard parts. */
 export const Parameters = {

@@ -7,6 +7,7 @@ import { Mapping, type MappingRecord } from '../../aio/mapping.js';
 import type { Ring } from '../../aio/ring.js';
 import type { Backend } from '../../block/backend.js';
 import type { ExportServer, ServerContext } from '../export.js';
+import { SizeWatch } from '../size-watch.js';
 import {
   Descriptor,
   encodeOperation,
@@ -110,11 +111,18 @@ export class UblkServer implements ExportServer {
   private endsExport = false;
   private recoverablePath: string | undefined;
   private waitingForRelease: (() => void)[] = [];
+  private readonly sizes: SizeWatch;
 
-  constructor(private readonly context: ServerContext) {}
+  constructor(private readonly context: ServerContext) {
+    this.sizes = new SizeWatch(context);
+  }
 
   sizeBytes(): number {
     return this.context.backend.size;
+  }
+
+  nextSize(knownBytes: number): Promise<number | undefined> {
+    return this.sizes.next(knownBytes);
   }
 
   /** Comes before `serve`. The caller keeps both until the thread is gone: see `Ring.hold` and `cancelCommandsOnExit`. */
@@ -164,6 +172,7 @@ export class UblkServer implements ExportServer {
   }
 
   close(): Promise<void> {
+    this.sizes.close();
     this.expectRelease();
     return this.released();
   }

@@ -2,6 +2,7 @@ import { EngineError } from '../../../config/errors.js';
 import { Mapping, type MappingRecord } from '../../aio/mapping.js';
 import { ringBytes } from '../../virtio/layout.js';
 import type { ExportServer, ServerContext, ServerFactory } from '../export.js';
+import { SizeWatch } from '../size-watch.js';
 import { BlockDevice, type DeviceOptions } from '../virtio/device.js';
 import type { RequestQueue } from '../virtio/queue.js';
 import { checkQueueSize } from '../virtio/ring.js';
@@ -30,25 +31,22 @@ export interface QueueRecord {
 export class VhostUserServer implements ExportServer {
   private readonly device: BlockDevice;
   private readonly queues = new Map<number, RequestQueue>();
-  private readonly stopWatchingSize: () => void;
-  private onSizeNews: ((sizeBytes: number | undefined) => void) | undefined;
+  private readonly sizes: SizeWatch;
 
   constructor(
     private readonly context: ServerContext,
     options: DeviceOptions,
   ) {
     this.device = new BlockDevice(context, options);
-    this.stopWatchingSize = this.device.onResize((sizeBytes) => this.onSizeNews?.(sizeBytes));
+    this.sizes = new SizeWatch(context);
   }
 
   size(): number {
     return this.context.backend.size;
   }
 
-  /** Resolves once the size is another than `knownBytes`, or with nothing when the server closes. */
-  async nextSize(knownBytes: number): Promise<number | undefined> {
-    if (this.size() !== knownBytes) return this.size();
-    return new Promise((resolve) => (this.onSizeNews = resolve));
+  nextSize(knownBytes: number): Promise<number | undefined> {
+    return this.sizes.next(knownBytes);
   }
 
   /** The guest chooses a queue's size and place, so a bad one fails the queue and not the call. */
@@ -68,8 +66,7 @@ export class VhostUserServer implements ExportServer {
   }
 
   async close(): Promise<void> {
-    this.stopWatchingSize();
-    this.onSizeNews?.(undefined);
+    this.sizes.close();
     await Promise.all([...this.queues.keys()].map((index) => this.stopQueue(index)));
   }
 

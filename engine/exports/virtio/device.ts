@@ -2,6 +2,7 @@ import { performance } from 'node:perf_hooks';
 import type { Logger } from '../../../config/logger.js';
 import { SERIAL_BYTES } from '../../virtio/layout.js';
 import type { ServerContext } from '../export.js';
+import { onResize } from '../size-watch.js';
 import { type Disk, RequestQueue } from './queue.js';
 import type { QueueSetup } from './transport.js';
 
@@ -44,10 +45,6 @@ export class BlockDevice {
 
   /** Calls back whenever the disk's size has changed. Returns the function that stops that. */
   onResize(listener: (sizeBytes: number) => void): () => void {
-    const { thread, backend } = this.disk;
-    let sizeBytes = backend.size;
-    return thread.aio.loop.onRing(() => {
-      if (backend.size !== sizeBytes) listener((sizeBytes = backend.size));
-    });
+    return onResize(this.disk, listener);
   }
 }

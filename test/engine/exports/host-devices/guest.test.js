@@ -3,7 +3,7 @@
 import { randomBytes } from 'node:crypto';
 import { readFileSync, writeFileSync } from 'node:fs';
 import test from 'ava';
-import { run } from '../../../helpers/process.js';
+import { eventually, run } from '../../../helpers/process.js';
 import { MIB } from '../../../helpers/scratch.js';
 import { Machine, NBD_SOCKET } from './_machine.js';
 
@@ -140,15 +140,28 @@ test.serial('a VDUSE driver hears of a resize, and its export goes once the driv
   t.is(await sh('echo $(ls /dev/vduse; ls /run/block-engine/vduse)'), 'control disk disk');
 });
 
-test.serial('a ublk device fails requests beyond the end of a node that has shrunk', async (t) => {
+const resize = (name, size) => machine.execute('block_resize', { 'node-name': name, size });
+
+test.serial('a node cannot shrink under a ublk device that would keep its size', async (t) => {
+  const message = /cannot shrink under a ublk export/;
+  await machine.execute('blockdev-add', { driver: 'raw', 'node-name': 'above', file: 'spare' });
   await addExport({ type: 'ublk', writable: true, 'device-id': 3 });
-  await machine.execute('block_resize', { 'node-name': 'spare', size: 16 * MIB });
-  const read = (block) => `dd if=/dev/ublkb3 of=/dev/null bs=64k count=1 skip=${block} iflag=direct`;
-  t.false(await fails(read(255)));
-  t.true(await fails(read(256)));
-  t.true(await fails('dd if=/tmp/payload of=/dev/ublkb3 bs=64k count=1 seek=256 oflag=direct'));
+  for (const name of ['spare', 'above']) await t.throwsAsync(resize(name, 16 * MIB), { message });
+  await machine.execute('blockdev-del', { 'node-name': 'above' });
+  await resize('spare', 48 * MIB);
+  await eventually(() => /has 50331648 bytes, but \/dev\/ublkb3 keeps its size/.test(machine.log));
+  t.is(await sh('dd if=/dev/ublkb3 bs=64k skip=511 iflag=direct | wc -c'), '65536');
   await deleteExport();
+  await t.notThrowsAsync(resize('spare', 16 * MIB));
 });
+
+async function checkSizeIsHeld(t) {
+  for (const size of [8 * MIB, 32 * MIB])
+    await t.throwsAsync(resize('held', size), { message: /"held" cannot be resized .* recovery=on/ });
+  await t.notThrowsAsync(resize('held', 16 * MIB));
+}
+
+test.serial('a node cannot be resized under a ublk device with recovery=on', checkSizeIsHeld);
 
 test.serial('a device that is being served is not taken', async (t) => {
   await t.throwsAsync(addExport({ type: 'ublk', 'device-id': 7 }), { message: /ublk device 7 is in use/ });
@@ -216,6 +229,8 @@ test.serial(
     t.is(await sh('echo /dev/ublk[bc]* /dev/vd?'), '/dev/ublkb7 /dev/ublkc7 /dev/vda');
   },
 );
+
+test.serial('the size is still held once the node has been opened again', checkSizeIsHeld);
 
 test.serial('a stop collects what mounted file systems have cached, and leaves clean images', async (t) => {
   await addExport({ type: 'ublk', 'node-name': 'ublk', writable: true, 'device-id': 0 });

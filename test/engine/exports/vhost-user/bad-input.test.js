@@ -148,11 +148,13 @@ testBadInput('descriptors that the front end makes blocking do not stall the thr
 
 testBadInput('no interrupt is lost in a long run of them', async (t) => {
   const [, queue] = await FrontEnd.start(t, path);
-  for (let round = 0; round < 600; round++) {
-    native.clearEventFd(queue.call);
-    await queue.request(Type.getId, 0, [DATA, 20]);
-    if (!(await queue.wasInterrupted())) return t.fail(`Interrupt ${round} is lost`);
-  }
+  await queue.wasInterrupted();
+  const request = queue.frame(Type.getId, 0, [[DATA, 20]]);
+  for (let round = 0; round < 600; round++) await queue.run(request);
+  await queue.stop();
+  const count = Buffer.alloc(8);
+  readSync(queue.call, count);
+  t.is(count.readBigUInt64LE(), 600n);
 });
 
 testBadInput('a socket carries interrupts, and does not stall the thread when full', async (t) => {
