@@ -25,7 +25,13 @@ class FuseController implements ExportController {
   private servers: Remote<FuseServer>[] = [];
   /** By position. With more servers than ring queues, the last have none. */
   private readonly shares: [Share, ShareMemory][] = [];
+  /** The positions whose shares no thread serves. */
+  private readonly lost = new Set<number>();
+  /** Those that were taken over, and whose queues may still hold requests from the time between. */
+  private readonly unprodded = new Set<number>();
   private overIoUring = false;
+  /** The kernel is known to have had entries on all queues at once. Until then it holds every request back. */
+  private isRingReady = false;
 
   constructor(
     private readonly context: Context,
@@ -64,25 +70,57 @@ class FuseController implements ExportController {
     if (this.context.options.writable) await this.connection.writeBack();
   }
 
+  suspend(position: number): void {
+    this.lost.add(position);
+    this.unprodded.delete(position);
+  }
+
   async resume(position: number): Promise<void> {
-    const share = this.shares[position];
-    if (share !== undefined) await this.servers[position]!.call('takeOver', ...share);
+    const { servers, shares, unprodded } = this;
+    const share = shares[position];
+    this.lost.delete(position);
+    if (share === undefined) return;
+    unprodded.add(position);
+    await servers[position]!.call('takeOver', ...share);
+    if (!this.overIoUring || !(await this.checkRingReady())) return;
+    // One that has died meanwhile is resumed again.
+    await Promise.allSettled([...unprodded].map((one) => servers[one]!.call('prod', shares[one]![0])));
+    unprodded.clear();
   }
 
   async stop(): Promise<void> {
     try {
       await unmount(this.mounted);
     } finally {
-      const released = Promise.allSettled(this.servers.map((server) => server.call('close'))).then(() => {
-        this.connection.close();
-      });
       // Only root can end a connection that a client keeps open. Otherwise it ends with that client, or with us.
-      await Promise.race([released, setTimeout(RELEASE_WAIT_MS, undefined, { ref: false })]);
+      await Promise.race([this.release(), setTimeout(RELEASE_WAIT_MS, undefined, { ref: false })]);
     }
   }
 
   abandon(): void {
     unmountNow(this.mounted);
+  }
+
+  private async release(): Promise<void> {
+    await Promise.all(this.servers.map((_, position) => this.finish(position)));
+    await Promise.allSettled(this.servers.map((server) => server.call('close')));
+    this.connection.close();
+  }
+
+  /** The survivors' entries keep the connection up, so one of them must answer on a dead thread's queues as well. */
+  private async finish(position: number): Promise<void> {
+    if (!this.lost.has(position) && (await succeeds(this.servers[position]!.call('finish')))) return;
+    const share = this.shares[position];
+    if (share === undefined || share[0].ringDepth === 0) return;
+    for (const server of this.servers)
+      if (await succeeds(server.call('finishFor', ...share, this.isRingReady))) return;
+  }
+
+  /** A server that still answers after the last has registered its entries had its own in place at that moment. */
+  private async checkRingReady(): Promise<boolean> {
+    const ask = (position: number): Promise<boolean> =>
+      this.servers[position]!.call('isServing').catch(() => false);
+    return (this.isRingReady ||= (await Promise.all([...this.shares.keys()].map(ask))).every(Boolean));
   }
 
   private async findRingProblem(offered: boolean): Promise<string | undefined> {
@@ -120,6 +158,7 @@ class FuseController implements ExportController {
       const { code, message } = EngineError.from(error);
       throw new RingSetupError(code, message);
     }
+    await this.checkRingReady();
   }
 
   private async serveDevice(): Promise<void> {
@@ -135,6 +174,13 @@ class FuseController implements ExportController {
     this.shares[position] = [share, await server.call('reserve', share)];
     await server.call('serve', share);
   }
+}
+
+function succeeds(call: Promise<void>): Promise<boolean> {
+  return call.then(
+    () => true,
+    () => false,
+  );
 }
 
 async function start(context: Context): Promise<ExportController> {

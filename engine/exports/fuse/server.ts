@@ -68,16 +68,44 @@ export class FuseServer implements ExportServer {
 
   /** Goes on where a server that died left off. */
   takeOver(share: Share, { ring, device }: ShareMemory): void {
-    const restore = (records: BufferRecord[]): IoBuffer[] => records.map((one) => IoBuffer.fromRecord(one));
     this.start(share, { ring: restore(ring), device: restore(device) });
-    for (const queue of share.queues) this.ring?.prod(queue);
+  }
+
+  isServing(): boolean {
+    return this.serving;
+  }
+
+  /** Follows `takeOver`. It would block the thread unless every queue of the mount has had entries at one time. */
+  prod({ queues }: Share): void {
+    for (const queue of queues) this.ring?.prod(queue);
   }
 
   /** Where the connection outlives the export, ring entries stay, and answer with errors, until it ends. */
-  async close(): Promise<void> {
+  async finish(): Promise<void> {
     this.serving = false;
     await this.device?.close();
     if (this.ring?.isLive === true) await this.ring.released;
+  }
+
+  /** Like `finish`, for the ring entries of a server that died and will have no successor. */
+  async finishFor({ fd, queues }: Share, { ring }: ShareMemory, mayProd: boolean): Promise<void> {
+    const transport = new RingTransport(
+      this.context.thread.aio.requireRing(),
+      fd,
+      this.handler,
+      () => undefined,
+    );
+    try {
+      transport.start(queues, restore(ring));
+      if (mayProd) for (const queue of queues) transport.prod(queue);
+    } catch {
+      // The connection has ended already.
+    }
+    await transport.released;
+  }
+
+  async close(): Promise<void> {
+    await this.finish();
     for (const buffer of Object.values(this.reserved).flat()) this.context.thread.aio.buffers.give(buffer);
   }
 
@@ -96,6 +124,10 @@ export class FuseServer implements ExportServer {
     this.serving = false;
     this.context.end(DISCONNECTED.includes(error.code) ? 'it was unmounted' : error.message);
   };
+}
+
+function restore(records: BufferRecord[]): IoBuffer[] {
+  return records.map((one) => IoBuffer.fromRecord(one));
 }
 
 export function createFuseServer(context: ServerContext, setup: FuseSetup): FuseServer {

@@ -7,6 +7,7 @@ import test from 'ava';
 import { possibleCpuCount } from '../../../../dist/engine/exports/fuse/host.js';
 import {
   fuseExport,
+  iothreads,
   rawNode,
   startDaemon,
   testOnBothTransports,
@@ -29,8 +30,8 @@ function setUp(t, exportOptions, fileOptions) {
   return { files, image, mountpoint, config };
 }
 
-/** Starts as an ordinary user who may open /dev/fuse and read the project, as on a desktop. */
-async function startAsUser(t, { files, image, mountpoint, config }, { limits = 'true', ...options } = {}) {
+/** Runs a command as an ordinary user who may open /dev/fuse and read the project, as on a desktop. */
+async function asUser({ files, image, mountpoint }, { limits = 'true', ...options } = {}) {
   const [devices, project] = [await files.smallFolder('dev', MIB), files.path('project')];
   mkdirSync(project);
   for (const path of [files.folder, image, mountpoint]) chownSync(path, NOBODY, NOBODY);
@@ -40,6 +41,12 @@ async function startAsUser(t, { files, image, mountpoint, config }, { limits = '
     ...asNobody,
     ...(options.wrapper ?? []),
   ];
+  return { wrapper, project };
+}
+
+async function startAsUser(t, setup, options) {
+  const { files, config } = setup;
+  const { wrapper, project } = await asUser(setup, options);
   const cli = join(project, 'dist/bin/engine.js');
   const daemon = await startDaemon(t, { ...config, pidfile: files.path('engine.pid') }, { wrapper, cli });
   return { daemon, inside: ['-t', daemon.pid, '-m', ...asNobody] };
@@ -107,6 +114,46 @@ testOnBothTransports(
     client.child.stdin.end('\n');
     t.regex((await client.result).stdout, /not connected\n0\n$/);
     t.is(readFileSync(setup.image, 'latin1').slice(0, 4), 'mine');
+  },
+);
+
+testWithFuseUring(
+  "a client of an ordinary user's export gets errors on every CPU, if a thread dies before or after its deletion",
+  async (t) => {
+    const setup = setUp(t, { 'io-uring': 'on', iothread: ['a', 'b'] });
+    const { wrapper, project } = await asUser(setup);
+    const client = `import os
+for cpu in os.sched_getaffinity(0):
+    os.sched_setaffinity(0, [cpu])
+    try: os.pread(0, 1, 0); print('data')
+    except OSError: pass
+print('refused')`;
+    const source = `
+      import { spawn } from 'node:child_process';
+      import { once } from 'node:events';
+      import { closeSync, openSync } from 'node:fs';
+      import { setTimeout } from 'node:timers/promises';
+      import { spawnEngine } from ${JSON.stringify(join(project, 'dist/index.js'))};
+      const { exports: [options], blockdevs } = ${JSON.stringify(setup.config)};
+      const engine = await spawnEngine({ iothreads: 1, objects: ${JSON.stringify(iothreads('a', 'b'))}, blockdevs });
+      const { supervisor } = engine;
+      const remove = () => supervisor.exports.remove('fuse');
+      const kill = async () => {
+        const { life } = supervisor.threads.get('a');
+        life.kill();
+        while (life.isAlive) await setTimeout(5);
+      };
+      for (const steps of [[kill, remove], [remove, kill]]) {
+        await engine.execute('block-export-add', options);
+        const fd = openSync(options.mountpoint, 'r');
+        await supervisor.exclusively(() => steps[0]().then(steps[1]));
+        await engine.execute('query-block-exports');
+        await once(spawn('/usr/bin/python3', ['-c', ${JSON.stringify(client)}], { stdio: [fd, 1, 2] }), 'close');
+        try { closeSync(fd); } catch {}
+      }
+      await engine.close();`;
+    const [command, ...args] = [...wrapper, process.execPath, '--input-type=module', '--eval', source];
+    t.is(await run(command, args), 'refused\nrefused\n');
   },
 );
 
