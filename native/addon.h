@@ -1,4 +1,4 @@
-// Shared by the addon's files. Any number of workers may load it: only mapping.c, signal.c and link*.c have global state, under locks.
+// Shared by the addon's files. Any number of workers may load it: only mapping.c, pool.c, signal.c and link*.c have global state, under locks.
 // Its only caller is index.ts: arguments are trusted, and failures come back as a negative errno.
 #pragma once
 #define _GNU_SOURCE

@@ -20,6 +20,13 @@ export const PoolCall = {
   allocatedBytes: 6,
   /** request, address */
   control: 7,
+  /** address of the path, its length with the NUL, flags */
+  open: 8,
+  close: 9,
+  mode: 10,
+  fileSystem: 11,
+  /** Added to any but `control`: the calling thread may end before the call does. */
+  detachable: 256,
 } as const;
 
 /** The addon. It checks nothing: whatever takes an address or a handle is for `engine/aio/` alone. */
@@ -104,6 +111,8 @@ interface Native {
   /** Fills `pairs` with tokens and outcomes, and returns the count of pairs. */
   poolReap(handle: number, pairs: Float64Array): number;
   poolClose(handle: number): void;
+  /** How many detachable calls on this descriptor have outlived their threads, and still run. */
+  poolCountOrphans(fd: number): number;
 }
 
 function load(): Native {

@@ -5,20 +5,30 @@
 #include <pthread.h>
 #include <signal.h>
 #include <stdbool.h>
+#include <string.h>
 #include <sys/eventfd.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
+#include <sys/vfs.h>
 #include <time.h>
 
 enum { MAX_THREADS = 32, IDLE_SECONDS = 10, STACK_BYTES = 256 * 1024 };
 
 // Keep in step with PoolCall in index.ts.
-enum { READ, WRITE, DATA_SYNC, ALLOCATE, TRUNCATE, SEEK, ALLOCATED_BYTES, CONTROL };
+enum { READ, WRITE, DATA_SYNC, ALLOCATE, TRUNCATE, SEEK, ALLOCATED_BYTES, CONTROL, OPEN, CLOSE, MODE, FILE_SYSTEM };
+// Added to a call that may be waiting for the very thread that made it. That thread can end without it: the call works
+// on a copy of its buffer, and runs on as an orphan.
+enum { DETACHABLE = 256, COPY_ALIGNMENT = 4096 };
 
 typedef struct Job {
   struct Job *next;
   int64_t token, call, fd, a, b, c, result;
+  bool is_detachable;
 } Job;
+
+// Of all pools. They are linked by `next`.
+static Job *orphans;
+static pthread_mutex_t orphans_mutex = PTHREAD_MUTEX_INITIALIZER;
 
 typedef struct {
   Job *first, **end;
@@ -29,9 +39,10 @@ typedef struct {
   pthread_mutex_t mutex;
   pthread_cond_t has_work, thread_left;
   Queue waiting, finished;
-  int threads, idle_threads, event_fd;
+  Job *detachable; // Those that are running.
+  int threads, idle_threads, detachable_count, event_fd;
   int32_t *finished_flag;
-  bool closing;
+  bool closing, is_abandoned;
 } Pool;
 
 static void push(Queue *queue, Job *job) {
@@ -48,6 +59,7 @@ static Job *pop(Queue *queue) {
 
 static int64_t perform(const Job *job) {
   struct stat status;
+  struct statfs file_system;
   switch (job->call) {
     case READ: return pread(job->fd, (void *)job->a, job->b, job->c);
     case WRITE: return pwrite(job->fd, (void *)job->a, job->b, job->c);
@@ -57,8 +69,54 @@ static int64_t perform(const Job *job) {
     case SEEK: return lseek(job->fd, job->a, job->b);
     case ALLOCATED_BYTES: return fstat(job->fd, &status) < 0 ? -1 : status.st_blocks * 512;
     case CONTROL: return syscall(SYS_ioctl, job->fd, job->a, job->b);
+    case OPEN: return open((char *)job->a, job->c | O_CLOEXEC);
+    // It must not be repeated: the descriptor is gone.
+    case CLOSE: return close(job->fd) < 0 && errno != EINTR ? -1 : 0;
+    case MODE: return fstat(job->fd, &status) < 0 ? -1 : (int64_t)status.st_mode;
+    case FILE_SYSTEM: return fstatfs(job->fd, &file_system) < 0 ? -1 : (int64_t)(uint32_t)file_system.f_type;
     default: return errno = ENOSYS, -1;
   }
+}
+
+// The mutex is held before and after, but not during the call.
+static void run(Pool *pool, Job *job) {
+  pthread_mutex_unlock(&pool->mutex);
+  do job->result = perform(job);
+  while (job->result < 0 && errno == EINTR);
+  if (job->result < 0) job->result = -errno;
+  pthread_mutex_lock(&pool->mutex);
+}
+
+static void unlink_job(Job **list, const Job *job) {
+  while (*list != job) list = &(*list)->next;
+  *list = job->next;
+}
+
+// Like `run`. Returns false, having freed the job, if the pool's owner has ended meanwhile.
+static bool run_detachable(Pool *pool, Job *job) {
+  void *buffer = (void *)job->a, *copy = NULL;
+  if (job->call == READ || job->call == WRITE || job->call == OPEN) {
+    if (posix_memalign(&copy, COPY_ALIGNMENT, job->b) != 0) return job->result = -ENOMEM, true;
+    if (job->call != READ) memcpy(copy, buffer, job->b);
+    job->a = (intptr_t)copy;
+  }
+  job->next = pool->detachable;
+  pool->detachable = job;
+  pool->detachable_count++;
+  run(pool, job);
+  if (pool->is_abandoned) {
+    if (job->call == OPEN && job->result >= 0) close(job->result);
+    pthread_mutex_lock(&orphans_mutex);
+    unlink_job(&orphans, job);
+    pthread_mutex_unlock(&orphans_mutex);
+    free(job);
+  } else {
+    unlink_job(&pool->detachable, job);
+    pool->detachable_count--;
+    if (job->call == READ && job->result > 0) memcpy(buffer, copy, job->result);
+  }
+  free(copy);
+  return !pool->is_abandoned;
 }
 
 // Returns NULL when the thread should leave. The mutex is held.
@@ -78,17 +136,15 @@ static void *work(void *argument) {
   Pool *pool = argument;
   pthread_mutex_lock(&pool->mutex);
   for (Job *job; (job = await_job(pool)) != NULL;) {
-    pthread_mutex_unlock(&pool->mutex);
-    do job->result = perform(job);
-    while (job->result < 0 && errno == EINTR);
-    if (job->result < 0) job->result = -errno;
-    pthread_mutex_lock(&pool->mutex);
+    if (!job->is_detachable) run(pool, job);
+    else if (!run_detachable(pool, job)) break;
     push(&pool->finished, job);
     if (!__atomic_exchange_n(pool->finished_flag, 1, __ATOMIC_SEQ_CST)) eventfd_write(pool->event_fd, 1);
   }
-  pool->threads--;
+  bool is_last = --pool->threads == 0 && pool->is_abandoned;
   pthread_cond_signal(&pool->thread_left);
   pthread_mutex_unlock(&pool->mutex);
+  if (is_last) free(pool);
   return NULL;
 }
 
@@ -108,16 +164,20 @@ static int start_thread(Pool *pool) {
   return error;
 }
 
-// Waits for running calls, since they use buffers that are about to be freed.
+// Waits for running calls, since they use buffers that are about to be freed. Detachable ones become orphans.
 static void close_pool(void *argument) {
   Pool *pool = argument;
   pthread_mutex_lock(&pool->mutex);
   pool->closing = true;
   pthread_cond_broadcast(&pool->has_work);
-  while (pool->threads > 0) pthread_cond_wait(&pool->thread_left, &pool->mutex);
-  pthread_mutex_unlock(&pool->mutex);
+  while (pool->threads > pool->detachable_count) pthread_cond_wait(&pool->thread_left, &pool->mutex);
   for (Job *job; (job = pop(&pool->waiting)) != NULL || (job = pop(&pool->finished)) != NULL;) free(job);
-  free(pool);
+  pthread_mutex_lock(&orphans_mutex);
+  for (Job *job; (job = pool->detachable) != NULL; orphans = job) pool->detachable = job->next, job->next = orphans;
+  pthread_mutex_unlock(&orphans_mutex);
+  bool is_abandoned = pool->is_abandoned = pool->threads > 0;
+  pthread_mutex_unlock(&pool->mutex);
+  if (!is_abandoned) free(pool);
 }
 
 FUNCTION(poolOpen) {
@@ -138,7 +198,8 @@ FUNCTION(poolSubmit) {
   Pool *pool = POINTER(0);
   Job *job = malloc(sizeof *job);
   if (job == NULL) return number(env, -ENOMEM);
-  *job = (Job){NULL, INTEGER(1), INTEGER(2), INTEGER(3), INTEGER(4), INTEGER(5), INTEGER(6), 0};
+  int64_t call = INTEGER(2);
+  *job = (Job){NULL, INTEGER(1), call & ~DETACHABLE, INTEGER(3), INTEGER(4), INTEGER(5), INTEGER(6), 0, call & DETACHABLE};
   pthread_mutex_lock(&pool->mutex);
   if (pool->waiting.length >= pool->idle_threads && pool->threads < MAX_THREADS) start_thread(pool);
   bool accepted = pool->threads > 0;
@@ -171,9 +232,19 @@ FUNCTION(poolClose) {
   return NULL;
 }
 
+FUNCTION(poolCountOrphans) {
+  ARGUMENTS(1);
+  int fd = INTEGER(0), count = 0;
+  pthread_mutex_lock(&orphans_mutex);
+  for (const Job *job = orphans; job != NULL; job = job->next) count += job->fd == fd && job->call != CLOSE;
+  pthread_mutex_unlock(&orphans_mutex);
+  return number(env, count);
+}
+
 void export_pool(napi_env env, napi_value exports) {
   EXPORT(poolOpen);
   EXPORT(poolSubmit);
   EXPORT(poolReap);
   EXPORT(poolClose);
+  EXPORT(poolCountOrphans);
 }

@@ -1,5 +1,6 @@
 // Packs each of the command's entry points into one file. Node spends about a millisecond on every module that it loads,
-// and the daemon and its threads need some hundreds. The library, dist/index.js, stays as tsc wrote it.
+// and the daemon and its threads need some hundreds. The library, dist/index.js, stays as tsc wrote it,
+// but its IOThreads run the packed file too.
 import { readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join, relative, resolve } from 'node:path';
 import { build } from 'esbuild';

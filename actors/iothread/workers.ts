@@ -37,7 +37,9 @@ export function takeWorker(): Worker {
 }
 
 function start(): Worker {
-  return new Worker(new URL('./main.js', import.meta.url), {
+  // The packed form of main.js. Node reads ES modules with libuv's pool, which the embedding program may have filled
+  // with requests that wait for this very thread. It reads CommonJS directly.
+  return new Worker(new URL('../../bin/iothread.js', import.meta.url), {
     name: 'iothread',
     // The embedding program's flags, such as --eval or a loader, are not for us.
     execArgv: [],

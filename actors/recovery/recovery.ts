@@ -8,7 +8,8 @@ import { settleAll } from '../../engine/concurrency.js';
 import { runAll } from '../steps.js';
 import type { Supervisor } from '../supervisor.js';
 import type { ThreadLife } from '../thread-life.js';
-import type { Case } from './reload.js';
+// Not on demand: loading it then would need libuv's pool, which may be full of requests that wait for the restart.
+import { type Case, Reload } from './reload.js';
 import { componentsOf, dependentsOf, markAllDirty, suspectsOf } from './suspects.js';
 
 /** A thread that dies more often than this has its exports ended. */
@@ -152,7 +153,6 @@ export class Recovery {
     const { nodes, threads, exports } = supervisor;
     if (deaths.filter(({ isCounted }) => isCounted).length > MAX_DEATHS_IN_A_ROW)
       throw deaths.at(-1)!.life.endedBy!;
-    const { Reload } = await import('./reload.js');
     await threads.isolated();
     const suspects = deaths.flatMap((death) => this.judge(death, record));
     for (const thread of threads.restartDead()) for (const node of nodes.all) node.missingOn.add(thread);

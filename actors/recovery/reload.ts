@@ -7,6 +7,7 @@ import type { IoThreadHandle } from '../iothread-handle.js';
 import { Node } from '../node.js';
 import { settleAll } from '../../engine/concurrency.js';
 import type { Supervisor } from '../supervisor.js';
+import { awaitOrphanedIo } from './orphans.js';
 
 /** What one recovery decides and finds out, for all parts of the graph. */
 export interface Case {
@@ -36,6 +37,7 @@ export class Reload {
   }
 
   async run(): Promise<void> {
+    await awaitOrphanedIo(this.nodes, this.supervisor.threads);
     const isAffected =
       this.attachments.some(({ isSuspended }) => isSuspended) || this.nodes.some(({ isOpen }) => !isOpen);
     if (isAffected) await this.reloadNodes();

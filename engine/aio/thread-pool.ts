@@ -1,26 +1,14 @@
+import { constants } from 'node:os';
 import { check, native, type Outcome, PoolCall } from '../../native/index.js';
-import type { IoBuffer } from './buffer.js';
+import { IoBuffer } from './buffer.js';
 import { Completions } from './completions.js';
 import type { EventLoop, Source } from './event-loop.js';
 import type { FileIo } from './file-io.js';
 
 const REAP_BATCH = 64;
 
-/** Runs blocking system calls on helper threads: all of `aio=threads`, and the calls that io_uring lacks. */
-export class ThreadPool implements FileIo, Source {
-  private readonly finishedFlag = new Int32Array(new SharedArrayBuffer(4));
-  private readonly reaped = new Float64Array(2 * REAP_BATCH);
-  private readonly completions = new Completions();
-  private readonly handle: number;
-
-  constructor(loop: EventLoop) {
-    this.handle = check(
-      native.poolOpen(loop.doorbell.eventFd, this.finishedFlag),
-      'Cannot start a thread pool',
-    );
-    loop.add(this);
-  }
-
+/** The system calls that helper threads make. */
+export abstract class PoolCalls implements FileIo {
   read(fd: number, buffer: IoBuffer, offset: number): Promise<Outcome> {
     return this.submit(PoolCall.read, fd, buffer.address, buffer.length, offset, buffer);
   }
@@ -54,6 +42,70 @@ export class ThreadPool implements FileIo, Source {
     return this.submit(PoolCall.control, fd, request, argument.address, 0, argument);
   }
 
+  /** `flags` must not create the file. */
+  open(path: string, flags: number): Promise<Outcome> {
+    const text = Buffer.from(`${path}\0`);
+    if (text.indexOf(0) < text.length - 1) return Promise.resolve(-constants.errno.EINVAL);
+    const buffer = IoBuffer.allocate(text.length);
+    buffer.bytes().set(text);
+    return this.submit(PoolCall.open, -1, buffer.address, text.length, flags, buffer);
+  }
+
+  closeFile(fd: number): Promise<Outcome> {
+    return this.submit(PoolCall.close, fd);
+  }
+
+  /** fstat's `st_mode`. */
+  mode(fd: number): Promise<Outcome> {
+    return this.submit(PoolCall.mode, fd);
+  }
+
+  /** The magic number that fstatfs gives. */
+  fileSystem(fd: number): Promise<Outcome> {
+    return this.submit(PoolCall.fileSystem, fd);
+  }
+
+  abstract submit(
+    call: number,
+    fd: number,
+    a?: number,
+    b?: number,
+    c?: number,
+    buffer?: IoBuffer,
+  ): Promise<Outcome>;
+}
+
+class DetachableCalls extends PoolCalls {
+  constructor(private readonly pool: PoolCalls) {
+    super();
+  }
+
+  submit(...[call, ...rest]: Parameters<PoolCalls['submit']>): Promise<Outcome> {
+    return this.pool.submit(call | PoolCall.detachable, ...rest);
+  }
+}
+
+/** Runs blocking system calls on helper threads: all of `aio=threads`, and the calls that io_uring lacks. */
+export class ThreadPool extends PoolCalls implements Source {
+  /**
+   * For calls that may need this very thread to answer them. If it dies, it does not wait for these, so whoever goes on
+   * with the file must: see `native.poolCountOrphans`. Data is copied once more.
+   */
+  readonly detachable: PoolCalls = new DetachableCalls(this);
+  private readonly finishedFlag = new Int32Array(new SharedArrayBuffer(4));
+  private readonly reaped = new Float64Array(2 * REAP_BATCH);
+  private readonly completions = new Completions();
+  private readonly handle: number;
+
+  constructor(loop: EventLoop) {
+    super();
+    this.handle = check(
+      native.poolOpen(loop.doorbell.eventFd, this.finishedFlag),
+      'Cannot start a thread pool',
+    );
+    loop.add(this);
+  }
+
   poll(): boolean {
     if (Atomics.load(this.finishedFlag, 0) === 0) return false;
     const count = native.poolReap(this.handle, this.reaped);
@@ -67,7 +119,7 @@ export class ThreadPool implements FileIo, Source {
     native.poolClose(this.handle);
   }
 
-  private submit(call: number, fd: number, a = 0, b = 0, c = 0, buffer?: IoBuffer): Promise<Outcome> {
+  submit(call: number, fd: number, a = 0, b = 0, c = 0, buffer?: IoBuffer): Promise<Outcome> {
     return new Promise((resolve) => {
       const token = this.completions.add(resolve, buffer);
       const outcome = native.poolSubmit(this.handle, token, call, fd, a, b, c);

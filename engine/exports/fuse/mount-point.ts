@@ -3,8 +3,8 @@ import { basename, dirname, join, resolve } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { EngineError, hasCode } from '../../../config/errors.js';
 import type { Logger } from '../../../config/logger.js';
-import { FILE_SYSTEM_TYPE, unmountPath } from './mount.js';
-import { readVisibleMounts } from './mount-table.js';
+import { unmountPath } from './mount.js';
+import { FILE_SYSTEM_TYPE, readVisibleMounts } from './mount-table.js';
 
 const MAX_SYMLINKS = 40;
 /** A mount that says nothing for this long has a server, though a stuck one. */

@@ -1,5 +1,8 @@
 import { readFileSync } from 'node:fs';
 
+export const SUBTYPE = 'block-engine';
+export const FILE_SYSTEM_TYPE = `fuse.${SUBTYPE}`;
+
 export interface MountEntry {
   id: string;
   parentId: string;
@@ -26,6 +29,17 @@ export function readVisibleMounts(): MountEntry[] {
   const entries = parseMountTable(readFileSync('/proc/self/mountinfo', 'utf8'));
   const covered = new Set(entries.map(({ parentId, path }) => `${parentId} ${path}`));
   return entries.filter(({ id, path }) => !covered.has(`${id} ${path}`));
+}
+
+/** Whether an open file is some engine's FUSE export. Where /proc cannot tell, it may be. */
+export function isEngineMount(fd: number): boolean {
+  try {
+    const id = /^mnt_id:\s*(\d+)/m.exec(readFileSync(`/proc/self/fdinfo/${fd}`, 'utf8'))?.[1];
+    const entries = parseMountTable(readFileSync('/proc/self/mountinfo', 'utf8'));
+    return (entries.find((entry) => entry.id === id)?.type ?? FILE_SYSTEM_TYPE) === FILE_SYSTEM_TYPE;
+  } catch {
+    return true;
+  }
 }
 
 function unescape(field: string): string {

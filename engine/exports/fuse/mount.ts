@@ -3,10 +3,7 @@ import { closeSync, constants, openSync } from 'node:fs';
 import { EngineError, hasCode } from '../../../config/errors.js';
 import { check, native } from '../../../native/index.js';
 import { mountAsUser, unmountAsUser, unmountAsUserNow } from './fusermount.js';
-import { readVisibleMounts } from './mount-table.js';
-
-const SUBTYPE = 'block-engine';
-export const FILE_SYSTEM_TYPE = `fuse.${SUBTYPE}`;
+import { FILE_SYSTEM_TYPE, readVisibleMounts, SUBTYPE } from './mount-table.js';
 
 const MountFlag = { noSetuid: 2, noDevices: 4, noAccessTime: 1024 } as const;
 const UnmountFlag = { abort: 1, detach: 2, noFollow: 8 } as const;

@@ -1,11 +1,10 @@
 import * as fs from 'node:fs';
-import { promisify } from 'node:util';
+import { getSystemErrorName, promisify } from 'node:util';
 import { EngineError, hasCode } from '../../../config/errors.js';
 import { check, native } from '../../../native/index.js';
 import type { DriverContext } from '../../block/driver.js';
 import type { FileOptions } from './host-file.js';
 
-const open = promisify(fs.open);
 const fstat = promisify(fs.fstat);
 const { O_RDONLY, O_RDWR, O_DIRECT, O_NONBLOCK, O_NOCTTY } = fs.constants;
 const ACCESS_MODE = 3;
@@ -55,7 +54,10 @@ async function openAs(
   if (fdset === undefined) {
     const path = current === undefined ? options.filename : `/proc/self/fd/${current}`;
     // Without O_NONBLOCK, opening a FIFO would wait for its other end.
-    return open(path, mode | direct | O_NONBLOCK | O_NOCTTY);
+    const fd = await context.thread.aio.pool.detachable.open(path, mode | direct | O_NONBLOCK | O_NOCTTY);
+    // In the form of Node's own errors, which leaves the wording to the caller.
+    if (fd < 0) throw Object.assign(new Error(), { errno: fd, code: getSystemErrorName(fd) });
+    return fd;
   }
   const member = fdset.find(hasMode);
   if (member === undefined) {

@@ -4,6 +4,7 @@ import { check, type Outcome } from '../../../native/index.js';
 import type { IoBuffer } from '../../aio/buffer.js';
 import type { FileIo } from '../../aio/file-io.js';
 import { PageCacheIo } from '../../aio/page-cache-io.js';
+import type { PoolCalls } from '../../aio/thread-pool.js';
 import type { Driver, DriverContext, Limits } from '../../block/driver.js';
 import type { SharedSize } from '../../block/size.js';
 import type { Thread } from '../../thread.js';
@@ -25,6 +26,8 @@ export interface OpenFile {
   cachedLocally: boolean;
   /** io_uring runs requests to a FUSE file inside the submitting call, which would block the thread. */
   onFuse: boolean;
+  /** The thread that makes a request may be the one that must answer it. */
+  onEngineMount: boolean;
   flushMemory: FlushMemory;
   /** The `ImageLock`'s. */
   lockMemory: Uint8Array;
@@ -41,6 +44,7 @@ export abstract class HostFile implements Driver {
   protected readonly fd: number;
   protected readonly filename: string;
   protected readonly io: FileIo;
+  protected readonly pool: PoolCalls;
   private readonly flusher: Flusher | undefined;
 
   constructor({ thread, options, settings }: DriverContext<FileOptions>, file: OpenFile) {
@@ -51,7 +55,8 @@ export abstract class HostFile implements Driver {
     this.readOnly = file.readOnly;
     this.limits = file.limits;
     const ring = options.aio === 'threads' || file.onFuse ? undefined : thread.aio.ring;
-    const io = ring ?? thread.aio.pool;
+    this.pool = file.onEngineMount ? thread.aio.pool.detachable : thread.aio.pool;
+    const io = ring ?? this.pool;
     this.io = file.cachedLocally ? new PageCacheIo(thread.aio.loop, io, ring !== undefined) : io;
     if (!settings.noFlush) {
       const { fd, witnessFd, flushMemory } = file;

@@ -4,8 +4,10 @@ import { EngineError } from '../../../config/errors.js';
 import { check, native } from '../../../native/index.js';
 import { PAGE_BYTES } from '../../aio/buffer.js';
 import { Whence } from '../../aio/file-io.js';
+import type { PoolCalls } from '../../aio/thread-pool.js';
 import type { DriverContext, DriverDefinition, Limits } from '../../block/driver.js';
 import { createSize } from '../../block/size.js';
+import { isEngineMount } from '../../exports/fuse/mount-table.js';
 import { type Descriptor, openDescriptor } from './descriptor.js';
 import { createFlushMemory } from './flusher.js';
 import { deviceSectorBytes, HostDevice, isDeviceReadOnly } from './host-device.js';
@@ -15,10 +17,15 @@ import { RegularFile } from './regular-file.js';
 
 type Context = DriverContext<FileOptions>;
 
-// Nothing here blocks the thread: the file may be on a slow server, or on a mount that this thread serves.
-const close = promisify(fs.close);
-const open = promisify(fs.open);
-const fstat = promisify(fs.fstat);
+/**
+ * Nothing here blocks the thread: the file may be on a slow server, or on a mount that this thread serves. Nor does
+ * it use libuv's pool, which the embedding program may have filled with requests that wait for this thread's restart.
+ */
+const callsOf = ({ thread }: Context): PoolCalls => thread.aio.pool.detachable;
+
+async function close(context: Context, fd: number): Promise<void> {
+  check(await callsOf(context).closeFile(fd), `Cannot close ${context.options.filename}`);
+}
 
 /** ext4, XFS, Btrfs, tmpfs, F2FS and overlayfs, by the magic number that statfs gives. */
 const LOCAL_FILE_SYSTEMS = [0xef53, 0x58465342, 0x9123683e, 0x01021994, 0xf2f52010, 0x794c7630];
@@ -45,9 +52,10 @@ function checkAio({ thread, options: { aio }, settings }: Context): void {
   }
 }
 
-function checkKind({ driver, filename }: FileOptions, status: fs.Stats): void {
-  if (driver === 'file' ? status.isFile() : status.isBlockDevice()) return;
-  const other = driver === 'file' ? status.isBlockDevice() && 'host_device' : status.isFile() && 'file';
+function checkKind({ driver, filename }: FileOptions, mode: number): void {
+  const { S_IFMT, S_IFREG, S_IFBLK } = fs.constants;
+  const other = { [S_IFREG]: 'file', [S_IFBLK]: 'host_device' }[mode & S_IFMT];
+  if (other === driver) return;
   const kind = driver === 'file' ? 'a regular file' : 'a block device';
   throw new EngineError('EINVAL', `${filename} is not ${kind}.${other ? ` Use driver=${other}.` : ''}`);
 }
@@ -64,29 +72,28 @@ function directLimits(fd: number, isDevice: boolean): Limits {
   };
 }
 
-async function fileSystemOf(fd: number): Promise<number> {
-  return (await fs.promises.statfs(`/proc/self/fd/${fd}`).catch(() => undefined))?.type ?? 0;
-}
-
 /** Without one, a flush that a dying thread interrupts counts as failed. */
-function openWitness(fd: number): Promise<number | undefined> {
-  return open(`/proc/self/fd/${fd}`, fs.constants.O_RDONLY | fs.constants.O_NONBLOCK).catch(() => undefined);
+async function openWitness(calls: PoolCalls, fd: number): Promise<number | undefined> {
+  const outcome = await calls.open(`/proc/self/fd/${fd}`, fs.constants.O_RDONLY | fs.constants.O_NONBLOCK);
+  return outcome < 0 ? undefined : outcome;
 }
 
 async function examine(
-  { thread, options, settings }: Context,
+  context: Context,
   { fd, readOnly }: Descriptor,
   previous?: OpenFile,
 ): Promise<OpenFile> {
+  const { options, settings } = context;
+  const calls = callsOf(context);
   const action = `Cannot examine ${options.filename}`;
   const isDevice = options.driver === 'host_device';
-  checkKind(options, await fstat(fd));
+  checkKind(options, check(await calls.mode(fd), action));
   check(native.setNonBlocking(fd, 0), action);
-  const sizeBytes = check(await thread.aio.pool.seek(fd, 0, Whence.end), action);
+  const sizeBytes = check(await calls.seek(fd, 0, Whence.end), action);
   if (!Number.isSafeInteger(sizeBytes)) {
     throw new EngineError('EFBIG', `${options.filename} is too large. The limit is 2^53 - 1 bytes.`);
   }
-  const fileSystem = await fileSystemOf(fd);
+  const fileSystem = await calls.fileSystem(fd);
   const needsWitness = !readOnly && !settings.noFlush && fileSystem !== FUSE_FILE_SYSTEM;
   return {
     fd,
@@ -96,10 +103,11 @@ async function examine(
     limits: settings.direct ? directLimits(fd, isDevice) : undefined,
     cachedLocally: !settings.direct && !isDevice && LOCAL_FILE_SYSTEMS.includes(fileSystem),
     onFuse: fileSystem === FUSE_FILE_SYSTEM,
+    onEngineMount: fileSystem === FUSE_FILE_SYSTEM && isEngineMount(fd),
     // A flush that has failed stays failed.
     flushMemory: previous?.flushMemory ?? createFlushMemory(),
     lockMemory: previous?.lockMemory ?? ImageLock.createMemory(),
-    witnessFd: previous?.witnessFd ?? (needsWitness ? await openWitness(fd) : undefined),
+    witnessFd: previous?.witnessFd ?? (needsWitness ? await openWitness(calls, fd) : undefined),
   };
 }
 
@@ -109,12 +117,15 @@ function attach(context: Context, shared: OpenFile): HostFile {
     : new HostDevice(context, shared);
 }
 
-async function release({ fd, witnessFd, lockMemory, isReleased }: OpenFile): Promise<void> {
+async function release(
+  { fd, witnessFd, lockMemory, isReleased }: OpenFile,
+  closeFile: (fd: number) => Promise<void>,
+): Promise<void> {
   if (Atomics.load(isReleased, 0) === 1) return;
   // An fdset may keep the open file, and with it the locks, alive.
   new ImageLock(fd, lockMemory, '', false).set({ read: false, write: false, exclusive: false });
   Atomics.store(isReleased, 0, 1);
-  await Promise.all([close(fd), witnessFd !== undefined && close(witnessFd)]);
+  await Promise.all([closeFile(fd), witnessFd !== undefined && closeFile(witnessFd)]);
 }
 
 /** The instance that holds the locks and closes the descriptor. */
@@ -126,7 +137,7 @@ function own(context: Context, shared: OpenFile): { driver: HostFile; shared: Op
     driver.setAccess = (access) => {
       lock.set(access);
     };
-  driver.close = () => release(shared);
+  driver.close = () => release(shared, (fd) => close(context, fd));
   return { driver, shared };
 }
 
@@ -152,13 +163,13 @@ async function openFile(
       );
     }
   } catch (error) {
-    if (isNew) await close(descriptor.fd);
+    if (isNew) await close(context, descriptor.fd);
     throw error;
   }
   // The descriptor is gone whatever `close` says, and the flush before it has reported any lost write.
   if (isNew && previous !== undefined) {
     Atomics.store(previous.isReleased, 0, 1);
-    await close(previous.fd).catch(() => undefined);
+    await close(context, previous.fd).catch(() => undefined);
   }
   return own(context, shared);
 }
@@ -168,5 +179,5 @@ export const file: DriverDefinition<FileOptions, OpenFile> = {
   open: openFile,
   reopen: openFile,
   attach,
-  abandon: release,
+  abandon: (shared) => release(shared, promisify(fs.close)),
 };

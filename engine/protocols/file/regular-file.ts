@@ -28,10 +28,7 @@ export class RegularFile extends HostFile {
   }
 
   async truncate(size: number): Promise<void> {
-    check(
-      await this.thread.aio.pool.truncate(this.fd, size),
-      `Cannot resize ${this.filename} to ${size} bytes`,
-    );
+    check(await this.pool.truncate(this.fd, size), `Cannot resize ${this.filename} to ${size} bytes`);
     setSize(this.size, size);
   }
 
@@ -50,6 +47,6 @@ export class RegularFile extends HostFile {
   }
 
   async allocatedBytes(): Promise<number> {
-    return check(await this.thread.aio.pool.allocatedBytes(this.fd), `Cannot examine ${this.filename}`);
+    return check(await this.pool.allocatedBytes(this.fd), `Cannot examine ${this.filename}`);
   }
 }

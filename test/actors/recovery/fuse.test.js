@@ -53,8 +53,8 @@ testOnBothTransports(
 
 testOnBothTransports('writes of 1 MiB that are in flight at a death arrive whole', async (t, transport) => {
   const { engine, image, file, thread } = await openMount(t, transport);
-  // Fewer than libuv has threads, since the restart needs one.
-  const count = 3;
+  // As many as libuv has threads.
+  const count = 4;
   // Aligned, so that the kernel does not split them.
   const data = IoBuffer.allocate(count * MIB).bytes();
   data.set(seeded(2).bytes(data.length));
