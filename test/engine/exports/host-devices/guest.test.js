@@ -155,6 +155,14 @@ test.serial('a node cannot shrink under a ublk device that would keep its size',
   await t.notThrowsAsync(resize('spare', 16 * MIB));
 });
 
+test.serial('a node beneath the exported one cannot shrink either', async (t) => {
+  await machine.execute('blockdev-add', { driver: 'raw', 'node-name': 'window', file: 'spare', size: MIB });
+  await addExport({ type: 'ublk', 'node-name': 'window' });
+  await t.throwsAsync(resize('spare', 512), { message: /"spare" cannot shrink under a ublk export/ });
+  await deleteExport();
+  await machine.execute('blockdev-del', { 'node-name': 'window' });
+});
+
 async function checkSizeIsHeld(t) {
   for (const size of [8 * MIB, 32 * MIB])
     await t.throwsAsync(resize('held', size), { message: /"held" cannot be resized .* recovery=on/ });

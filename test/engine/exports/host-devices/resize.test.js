@@ -1,5 +1,8 @@
 // The test guest's kernel cannot resize a ublk device, so here a stand-in takes the commands for one that can.
 import test from 'ava';
+import { Backend } from '../../../../dist/engine/block/backend.js';
+import { holdSize } from '../../../../dist/engine/block/size-hold.js';
+import { createSize } from '../../../../dist/engine/block/size.js';
 import { Control } from '../../../../dist/engine/exports/ublk/control.js';
 import { resizeDevice, sizeHoldFor } from '../../../../dist/engine/exports/ublk/resize.js';
 
@@ -33,4 +36,16 @@ test('a size that the kernel refuses is reported', async (t) => {
 test('on such a kernel, only recovery=on holds the size', (t) => {
   const { control } = newKernel(0);
   t.deepEqual([sizeHoldFor(control, false), sizeHoldFor(control, true)], [undefined, 'fixed']);
+});
+
+test('a held size also binds the resizes that other exports ask for', async (t) => {
+  const size = createSize(1024);
+  const node = { name: 'disk', size: 1024, driver: { size }, truncate: async () => {}, grow: async () => {} };
+  const backend = new Backend(node, { writable: true, writethrough: false });
+  const endHold = holdSize(size, 'fixed');
+  await t.throwsAsync(backend.truncate(0), { code: 'EBUSY' });
+  await t.throwsAsync(backend.grow(2048), { code: 'EBUSY' });
+  await t.notThrowsAsync(backend.grow(512));
+  endHold();
+  await t.notThrowsAsync(backend.truncate(0));
 });

@@ -8,6 +8,7 @@ import { native } from '../../../../dist/native/index.js';
 import { startDaemon } from '../../../helpers/engine.js';
 import { eventually, run } from '../../../helpers/process.js';
 import { MIB, scratch } from '../../../helpers/scratch.js';
+import { withoutAio } from '../../../helpers/wrappers.js';
 import {
   DATA,
   FrontEnd,
@@ -149,12 +150,13 @@ testBadInput('descriptors that the front end makes blocking do not stall the thr
 testBadInput('no interrupt is lost in a long run of them', async (t) => {
   const [, queue] = await FrontEnd.start(t, path);
   await queue.wasInterrupted();
+  // More than the daemon's AIO context holds.
   const request = queue.frame(Type.getId, 0, [[DATA, 20]]);
-  for (let round = 0; round < 600; round++) await queue.run(request);
+  for (let round = 0; round < 300; round++) await queue.run(request);
   await queue.stop();
   const count = Buffer.alloc(8);
   readSync(queue.call, count);
-  t.is(count.readBigUInt64LE(), 600n);
+  t.is(count.readBigUInt64LE(), 300n);
 });
 
 testBadInput('a socket carries interrupts, and does not stall the thread when full', async (t) => {
@@ -268,6 +270,14 @@ testBadInput('random messages leave no descriptor and no mapping behind', async 
   front.connect();
   t.is(await countFds(), before);
   await t.notThrowsAsync(eventually(() => guestMappings(daemon.pid) === 2));
+});
+
+test.serial('without Linux AIO, the export is refused with the reason', async (t) => {
+  const config = {
+    blockdevs: [{ 'node-name': 'disk', driver: 'null-co' }],
+    exports: [vhostExport(`${path}.none`)],
+  };
+  await t.throwsAsync(startDaemon(t, config, { wrapper: withoutAio }), { message: /Linux AIO.*io_setup/ });
 });
 
 test.serial('after all that, the daemon stops cleanly and the image has no errors', async (t) => {

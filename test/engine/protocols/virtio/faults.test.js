@@ -70,6 +70,9 @@ test('a bad handshake is refused with its reason', async (t) => {
   await t.throwsAsync(add({ driver: 'virtio-blk-vhost-vdpa', path: scratch(t).file('plain') }), {
     message: /not a vhost-vdpa device/,
   });
+  await t.throwsAsync(add({ driver: 'virtio-blk-vhost-vdpa', path: scratch(t).path('none') }), {
+    message: /kernel module vhost_vdpa/,
+  });
   await t.throwsAsync(add({ driver: 'virtio-blk-vhost-vdpa', path: '/dev/fdset/9' }), {
     message: /no such fdset/,
   });
