@@ -5,6 +5,7 @@ import { iothreads, startEngine } from './engine.js';
 import { imageFolder } from './images.js';
 import { eventually, run } from './process.js';
 import { testRemoteDriver } from './remote-conformance.js';
+import { testMoveTo } from './remote-jobs.js';
 import { MIB, scratch } from './scratch.js';
 
 export async function openDisk(t, options, objects = []) {
@@ -21,19 +22,7 @@ function testCreation(name, server) {
     const env = { ...process.env, ...server.qemuEnvironment };
     t.regex(await run('qemu-img', ['compare', files.path('source'), uri], { env }), /identical/);
   });
-
-  test.serial(`${name}: blockdev-create makes an image of the given size`, async (t) => {
-    const { options } = await server.put('neighbour', Buffer.alloc(512));
-    const { driver, ...location } = JSON.parse(JSON.stringify(options).replace('neighbour', 'by-job'));
-    const engine = await startEngine(t, {});
-    await engine.execute('blockdev-create', { 'job-id': 'job', options: { driver, location, size: MIB } });
-    const job = await eventually(async () =>
-      (await engine.execute('query-jobs')).find(({ status }) => status === 'concluded'),
-    );
-    t.is(job.error, undefined);
-    const { disk } = await openDisk(t, { driver, ...location });
-    t.true((await disk.read(MIB - 512, 512)).equals(Buffer.alloc(512)));
-  });
+  testMoveTo(name, server);
 }
 
 export function testClusterDriver(name, startServer, { growable = true, losesWrites = true } = {}) {

@@ -138,6 +138,35 @@ test.serial('without reconnect-delay, requests fail meanwhile and a flush report
   for (let again = 0; again < 2; again++) await t.throwsAsync(disk.flush(), { message: /may be lost/ });
 });
 
+test.serial('a node that is reopened during an outage waits for its server', async (t) => {
+  const paths = prepare(t);
+  const server = await servers.nbdkit(t, paths.socket, paths.image);
+  const node = nbdNode(paths.socket, { 'reconnect-delay': 60 });
+  const engine = await startEngine(t, { iothreads: 1, blockdevs: [node] });
+  const disk = await engine.open('disk');
+  const restart = await crash(t, 'nbdkit', server, paths, contents);
+  await engine.execute('blockdev-reopen', { options: [node] });
+  const [bytes] = await Promise.all([disk.read(0, 512), restart()]);
+  t.deepEqual(bytes, contents.subarray(0, 512));
+});
+
+test.serial('no flush succeeds after one that the server failed', async (t) => {
+  const { files, socket } = prepare(t);
+  const mark = files.path('failed');
+  const flush = `flush=[ -e ${mark} ] || { touch ${mark}; echo EIO >&2; exit 1; }`;
+  await startNbdkit(t, socket, [
+    'eval',
+    'get_size=echo 4096',
+    'pread=exit 1',
+    'pwrite=cat >/dev/null',
+    flush,
+  ]);
+  const [disk] = await openRemote(t, socket);
+  await disk.write(0, Buffer.alloc(512));
+  await t.throwsAsync(disk.flush(), { code: 'EIO' });
+  await t.throwsAsync(disk.flush(), { message: /may be lost/ });
+});
+
 test.serial('a server that comes back with another disk is not used', async (t) => {
   const paths = prepare(t);
   const server = await servers.nbdkit(t, paths.socket, paths.image);

@@ -3,10 +3,11 @@ import { createHash, randomBytes } from 'node:crypto';
 import { readFile } from 'node:fs/promises';
 import { EngineError, hasCode } from '../../../config/errors.js';
 import type { DriverContext, DriverDefinition } from '../../block/driver.js';
-import { createSize } from '../../block/size.js';
+import { createSize, getSize } from '../../block/size.js';
 import { readOnlyError } from '../remote/access.js';
+import { NO_LINK, staysReadOnly, tolerateOutage } from '../remote/resume.js';
 import { RemoteSession } from '../remote/session.js';
-import { Connection, type Facts, FLUSH } from './connection.js';
+import { Connection, type Facts, FLUSH, type Request } from './connection.js';
 import { ClusterDriver, type SharedCluster, type Traits } from './driver.js';
 import { LibraryLink, type LibraryName, type LinkSettings } from './link.js';
 
@@ -82,11 +83,18 @@ async function open<Options extends Patience>(
     throw new EngineError('EIO', 'the image has changed on the server');
   }
 
-  const first = await connect(objects?.create === true).catch((error: unknown) => {
-    if (readOnly || !settings.autoReadOnly || !hasCode(error, 'EACCES', 'EPERM', 'EROFS')) throw error;
-    readOnly = true;
-    return connect();
-  });
+  const first = await connect(objects?.create === true)
+    .catch((error: unknown) => {
+      if (readOnly || !settings.autoReadOnly || !hasCode(error, 'EACCES', 'EPERM', 'EROFS')) throw error;
+      readOnly = true;
+      return connect();
+    })
+    .catch((error: unknown) => {
+      tolerateOutage(context, error);
+      const previous = context.previous as SharedCluster;
+      readOnly = whyReadOnly !== undefined || staysReadOnly(context, previous);
+      return { ...NO_LINK, facts: { ...previous.facts, sizeBytes: getSize(previous.size) } };
+    });
   const { facts } = first;
   if (facts.isWriteProtected) whyReadOnly = 'it is write-protected';
   if (whyReadOnly !== undefined && !settings.readOnly && !settings.autoReadOnly) {
@@ -97,7 +105,7 @@ async function open<Options extends Patience>(
   const flushRequest = storage.traits.writesAreDurable || settings.noFlush ? undefined : FLUSH;
   const delayMs = (options['reconnect-delay'] ?? storage.defaultDelaySeconds) * 1000;
   const server = { label, delayMs, flushRequest, reportsLossOnce: true, connect: reconnect };
-  const session = new RemoteSession(thread, server, first);
+  const session = new RemoteSession<Request, void>(thread, server, first);
   const shared = { ...storage.traits, size: createSize(facts.sizeBytes), readOnly, label, facts };
   const driver = new ClusterDriver(context, shared, session);
   return { driver, shared };

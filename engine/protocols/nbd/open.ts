@@ -6,10 +6,11 @@ import { createSize } from '../../block/size.js';
 import { ExportFlag } from '../../nbd/protocol.js';
 import { describeAddress } from '../../net/address.js';
 import { CREDENTIAL_TYPES, credentialsFor } from '../../net/tls-credentials.js';
+import { NO_LINK, tolerateOutage } from '../remote/resume.js';
 import { retryUntil } from '../remote/session.js';
 import { Connection, type Target } from './connection.js';
 import { alignmentOf, NbdDriver, type SharedNbd } from './driver.js';
-import { Session } from './session.js';
+import { type FirstLink, Session } from './session.js';
 import { SideConnection } from './side-connection.js';
 
 function targetOf({ options, objects }: DriverContext<OptionsOf<'nbd'>>): Target {
@@ -24,18 +25,26 @@ function targetOf({ options, objects }: DriverContext<OptionsOf<'nbd'>>): Target
   };
 }
 
+async function connectFirst(context: DriverContext<OptionsOf<'nbd'>>, target: Target): Promise<FirstLink> {
+  const deadlineMs = performance.now() + (context.options['open-timeout'] ?? 0) * 1000;
+  try {
+    return await retryUntil(deadlineMs, () => Connection.open(context.thread.aio, target));
+  } catch (error) {
+    if (target.address.type === 'fd') throw error;
+    tolerateOutage(context, error);
+    return { ...NO_LINK, offer: (context.previous as SharedNbd).offer };
+  }
+}
+
 export const nbd: DriverDefinition<OptionsOf<'nbd'>, SharedNbd> = {
   objectRoles: { 'tls-creds': CREDENTIAL_TYPES },
 
   async open(context) {
     const { thread, options, settings } = context;
     const target = targetOf(context);
-    const deadlineMs = performance.now() + (options['open-timeout'] ?? 0) * 1000;
-    const connection = await retryUntil(deadlineMs, () => Connection.open(thread.aio, target)).catch(
-      (error: unknown) => {
-        throw EngineError.from(error, `Cannot open ${target.label}`);
-      },
-    );
+    const connection = await connectFirst(context, target).catch((error: unknown) => {
+      throw EngineError.from(error, `Cannot open ${target.label}`);
+    });
     const { offer } = connection;
     const readOnly = settings.readOnly || (offer.flags & ExportFlag.readOnly) !== 0;
     if (readOnly && !settings.readOnly && !settings.autoReadOnly) {

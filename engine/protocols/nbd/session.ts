@@ -1,11 +1,13 @@
 import { EngineError } from '../../../config/errors.js';
 import { Command, ExportFlag } from '../../nbd/protocol.js';
 import type { Thread } from '../../thread.js';
-import { RemoteSession } from '../remote/session.js';
+import { type Link, RemoteSession } from '../remote/session.js';
 import { Connection, type Offer, type Target } from './connection.js';
 import type { Exchange, Request } from './replies.js';
 
 const FLUSH: Request = { type: Command.flush, flags: 0, offset: 0, length: 0 };
+
+export type FirstLink = Link<Request, Exchange> & { readonly offer: Offer };
 
 /** Whether requests that suit the export as it `was` suit it as it is `now`. */
 export function isSameExport(was: Offer, now: Offer): boolean {
@@ -22,7 +24,7 @@ export function isSameExport(was: Offer, now: Offer): boolean {
 
 export class Session extends RemoteSession<Request, Exchange> {
   /** `flushes` is false where a flush has nothing to do. */
-  constructor(thread: Thread, target: Target, first: Connection, delayMs: number, flushes: boolean) {
+  constructor(thread: Thread, target: Target, first: FirstLink, delayMs: number, flushes: boolean) {
     const { offer } = first;
     async function connect(): Promise<Connection> {
       const connection = await Connection.open(thread.aio, target);
@@ -31,9 +33,11 @@ export class Session extends RemoteSession<Request, Exchange> {
       throw new EngineError('EIO', 'its size or its abilities have changed');
     }
     const whyFinal = target.address.type === 'fd' ? 'a descriptor cannot be connected again' : undefined;
+    const flushRequest = flushes ? FLUSH : undefined;
+    // Many servers, such as nbdkit, pass on the result of fdatasync and do not remember it.
     super(
       thread,
-      { label: target.label, delayMs, flushRequest: flushes ? FLUSH : undefined, whyFinal, connect },
+      { label: target.label, delayMs, flushRequest, reportsLossOnce: true, whyFinal, connect },
       first,
     );
   }

@@ -30,7 +30,6 @@ export interface Server<Request, Reply> {
   readonly reportsLossOnce?: boolean;
   /** Rejects if the image is no longer the same. */
   connect(): Promise<Link<Request, Reply>>;
-  onClose?(): void;
 }
 
 /** Repeats `attempt` until it succeeds or `deadlineMs` has passed. It always tries once. */
@@ -106,7 +105,6 @@ export class RemoteSession<Request extends Change, Reply> {
 
   async close(): Promise<void> {
     await this.connection.close();
-    this.server.onClose?.();
     this.journal.forget(this.journal.position);
   }
 

@@ -5,8 +5,9 @@ import type { IoBuffer } from '../../aio/buffer.js';
 import { Queue } from '../../queue.js';
 import { printableText } from '../remote/access.js';
 import { ConnectionLost, type Link } from '../remote/session.js';
+import type { Fence } from './fence.js';
 import type { Login } from './login.js';
-import { Straggler } from './straggler.js';
+import { awaitStragglers, keepStraggler } from './straggler.js';
 
 export const Operation = { read: 0, write: 1, flush: 2, truncate: 3 } as const;
 
@@ -25,7 +26,7 @@ export interface SshTarget extends Login {
   timeoutMs: number;
   /** Set once the server has failed an fsync. It reports lost writeback only once, so all later ones fail too. */
   flushFailure?: EngineError;
-  straggler?: Straggler;
+  fence: Fence;
 }
 
 /** GCM needs one pass of OpenSSL over the data. Without ssh2's optional addon, Poly1305 runs in WebAssembly. */
@@ -46,6 +47,7 @@ const HOST_KEY_ALGORITHMS: ServerHostKeyAlgorithm[] = [
 ];
 /** ssh2 copies each write at once, so more in flight only makes garbage and holds up reads. */
 const MAX_WRITING_BYTES = 1024 * 1024;
+const PEEK_BYTES = 1024;
 const { OPEN_MODE, STATUS_CODE } = ssh2.utils.sftp;
 const CODES = new Map<unknown, ErrorCode>([
   [STATUS_CODE.NO_SUCH_FILE, 'ENOENT'],
@@ -81,7 +83,7 @@ export class SftpConnection implements Link<Request, void> {
   }
 
   static async open(target: SshTarget, mode: 'read' | 'write' | 'create'): Promise<SftpConnection> {
-    await target.straggler?.awaitEnd();
+    await awaitStragglers(target);
     const connection = new SftpConnection(target);
     try {
       await connection.start(mode);
@@ -107,9 +109,13 @@ export class SftpConnection implements Link<Request, void> {
     if (operation === Operation.flush) return this.flush();
     if (operation === Operation.write) return this.write(offset, buffer!);
     this.isTruncating = true;
+    this.noteChanges();
     return this.call((done) => {
       this.sftp.fsetstat(this.handle, { size: offset }, done);
-    }).finally(() => (this.isTruncating = false));
+    }).finally(() => {
+      this.isTruncating = false;
+      this.noteChanges();
+    });
   }
 
   close(): Promise<void> {
@@ -119,7 +125,7 @@ export class SftpConnection implements Link<Request, void> {
   }
 
   private async start(mode: 'read' | 'write' | 'create'): Promise<void> {
-    const { username, methods, hostKeys, path } = this.target;
+    const { username, methods, hostKeys, path, fence, timeoutMs } = this.target;
     const isKnown = (name: string): number =>
       Number(hostKeys.types.includes(name.replace(/^rsa-.*/, 'ssh-rsa')));
     const serverHostKey = [...HOST_KEY_ALGORITHMS].sort((one, other) => isKnown(other) - isKnown(one));
@@ -136,11 +142,34 @@ export class SftpConnection implements Link<Request, void> {
     this.socket.prependListener('data', this.batchWrites);
     this.sftp = await this.call((done) => this.client.sftp(done));
     this.sftp.on('error', this.onFailure).on('end', this.onEnd).on('close', this.onEnd);
+    if (mode !== 'read' || fence.hasChanges) await fence.pass(this.peek, timeoutMs);
     const flags =
       OPEN_MODE.READ | (mode === 'read' ? 0 : OPEN_MODE.WRITE) | (mode === 'create' ? OPEN_MODE.CREAT : 0);
     this.handle = await this.call((done) => {
       this.sftp.open(path, flags, { mode: 0o644 }, done);
     });
+  }
+
+  private readonly peek = async (path: string): Promise<string> => {
+    try {
+      const handle = await this.call<Buffer>((done) => {
+        this.sftp.open(path, OPEN_MODE.READ, done);
+      });
+      const bytes = Buffer.alloc(PEEK_BYTES);
+      const count = await this.call<number>((done) => {
+        this.sftp.read(handle, bytes, 0, bytes.length, 0, done);
+        this.sftp.close(handle, () => undefined);
+      });
+      return bytes.toString('latin1', 0, count);
+    } catch (error) {
+      if (error instanceof ConnectionLost) throw error;
+      return '';
+    }
+  };
+
+  /** What was in flight when the connection was lost stays on record. */
+  private noteChanges(): void {
+    if (!this.isLost) this.target.fence.hasChanges = this.writingBytes > 0 || this.isTruncating;
   }
 
   private async write(offset: number, buffer: IoBuffer): Promise<void> {
@@ -149,6 +178,7 @@ export class SftpConnection implements Link<Request, void> {
         this.waitingWriters.push(resolve);
       });
     this.writingBytes += buffer.length;
+    this.noteChanges();
     if (this.writingBytes < MAX_WRITING_BYTES) this.waitingWriters.shift()?.();
     try {
       await this.call((done) => {
@@ -156,6 +186,7 @@ export class SftpConnection implements Link<Request, void> {
       });
     } finally {
       this.writingBytes -= buffer.length;
+      this.noteChanges();
       this.waitingWriters.shift()?.();
     }
   }
@@ -248,7 +279,7 @@ export class SftpConnection implements Link<Request, void> {
     this.loss = new ConnectionLost(code, reason);
     clearTimeout(this.watchdog);
     if (code === 'ETIMEDOUT' && (this.writingBytes > 0 || this.isTruncating))
-      this.target.straggler = new Straggler(this.socket, this.sftp, this.handle, this.target.timeoutMs);
+      keepStraggler(this.target, this.socket, this.sftp, this.handle);
     else if (code === 'ETIMEDOUT' && !this.socket.connecting) this.socket.resetAndDestroy();
     else this.socket.destroy();
     for (const fail of this.pending) fail(this.loss);

@@ -16,6 +16,12 @@ export interface SharedSsh {
   size: SharedSize;
   readOnly: boolean;
   label: string;
+  /** The file's, when it was opened. Unknown for one that has been writable since. */
+  modifiedSeconds: number | undefined;
+  /** False once the server is known to have no fsync. */
+  mayFlush: boolean;
+  /** The cells of the `Fence`. */
+  fence: Float64Array;
 }
 
 /** A file on an SFTP server. The session is on the home thread, so that one flush covers every write. */

@@ -5,6 +5,7 @@ import type { DriverContext, DriverDefinition } from '../../block/driver.js';
 import { createSize } from '../../block/size.js';
 import { RequestType } from '../../virtio/layout.js';
 import { readOnlyError } from '../remote/access.js';
+import { NO_LINK, tolerateOutage } from '../remote/resume.js';
 import { RemoteSession } from '../remote/session.js';
 import { Connection, type Request } from './connection.js';
 import { startDevice } from './device.js';
@@ -43,18 +44,23 @@ async function open(context: Context): Promise<{ driver: VirtioDriver; shared: S
   const { thread, options, settings, fdset } = context;
   const label = `the ${options.driver.replace('virtio-blk-', '')} device ${options.path}`;
   const holdings = new Holdings();
-  const { connection, shape } = await connect(context, holdings).catch((error: unknown) => {
-    throw EngineError.from(error, `Cannot open ${label}`);
+  const isBorrowed = fdset !== undefined;
+  const { connection, shape } = await connect(context, holdings).catch((cause: unknown) => {
+    const error = EngineError.from(cause, `Cannot open ${label}`);
+    if (isBorrowed) throw error;
+    tolerateOutage(context, error);
+    return { connection: NO_LINK, shape: (context.previous as SharedVirtio).shape };
   });
   if (shape.readOnly && !settings.readOnly && !settings.autoReadOnly) {
     await connection.close();
     throw readOnlyError(label, 'it is read-only');
   }
-  const isBorrowed = fdset !== undefined;
   const server = {
     label,
     delayMs: (options['reconnect-delay'] ?? 0) * 1000,
     flushRequest: shape.hasCache && !settings.noFlush ? FLUSH : undefined,
+    // A device may pass on the result of its host's fdatasync.
+    reportsLossOnce: true,
     whyFinal: isBorrowed ? 'a device from an fdset is not started again. Open the node again' : undefined,
     async connect(): Promise<Connection> {
       const next = await connect(context, holdings);

@@ -7,8 +7,9 @@ import { sshScheme } from '../../../dist/config/ssh-uri.js';
 import { sampleDisk } from '../../helpers/disks.js';
 import { startEngine } from '../../helpers/engine.js';
 import { imageFolder } from '../../helpers/images.js';
-import { run } from '../../helpers/process.js';
+import { eventually, run } from '../../helpers/process.js';
 import { testRemoteDriver } from '../../helpers/remote-conformance.js';
+import { testMoveTo } from '../../helpers/remote-jobs.js';
 import { KIB, MIB } from '../../helpers/scratch.js';
 import { controlsOf, withNode } from '../../helpers/web.js';
 
@@ -42,6 +43,46 @@ const server = testRemoteDriver('ssh', {
     return { ...started, engine: await startEngine(t, { iothreads: 1, objects }) };
   },
 });
+
+testMoveTo('ssh', server);
+
+/** Stops the server processes that have the file open. Returns the function that wakes them. */
+async function stall(t, path) {
+  const holders = await run('sh', ['-c', HOLDERS_SCRIPT, path]);
+  const pids = holders.match(/(?<=^\/proc\/)\d+/gm).map(Number);
+  for (const pid of pids) process.kill(pid, 'SIGSTOP');
+  const wake = () => {
+    for (const pid of pids.splice(0)) process.kill(pid, 'SIGCONT');
+  };
+  t.teardown(wake);
+  return wake;
+}
+
+/** Writes "new" while the server still holds "old", and checks that "new" stays. */
+async function overwriteStalled(t, disk, wake) {
+  const writing = eventually(() =>
+    disk.write(0, Buffer.from('new')).then(
+      () => true,
+      () => false,
+    ),
+  );
+  await Promise.race([writing, setTimeout(700)]).finally(wake);
+  await writing;
+  await setTimeout(100);
+  t.is(String(await disk.read(0, 3)), 'new');
+}
+
+async function serveAlone(t, options) {
+  const node = { 'node-name': 'disk', ...options };
+  const engine = await startEngine(t, { iothreads: 1, blockdevs: [node] });
+  const reopen = () => engine.execute('blockdev-reopen', { options: [node] });
+  async function restartThread() {
+    const restarted = new Promise((resolve) => engine.on('IOTHREAD_RESTARTED', resolve));
+    await engine.execute('x-kill-iothread', { id: '#pool0' });
+    await restarted;
+  }
+  return { disk: await engine.open('disk'), reopen, restartThread };
+}
 
 const use = (options, action) =>
   withNode(server.engine, { ...server.put('small', SMALL).options, ...options }, action);
@@ -106,22 +147,57 @@ test.serial('writes that a restart lost are sent again, or else no flush succeed
 test.serial('a write that timed out in a stalled server process does not undo a newer one', async (t) => {
   const { options } = server.put('stalled', SMALL);
   await use({ ...options, timeout: 1, 'reconnect-delay': 30 }, async (disk) => {
-    const holders = await run('sh', ['-c', HOLDERS_SCRIPT, options.path]);
-    const pids = holders.match(/(?<=^\/proc\/)\d+/gm).map(Number);
+    const wake = await stall(t, options.path);
     const late = async () => {
       await disk.write(0, Buffer.from('old'));
       await disk.write(0, Buffer.from('new'));
     };
-    for (const pid of pids) process.kill(pid, 'SIGSTOP');
     const writing = late();
-    await Promise.race([writing, setTimeout(1800)]).finally(() => {
-      for (const pid of pids) process.kill(pid, 'SIGCONT');
-    });
+    await Promise.race([writing, setTimeout(1800)]).finally(wake);
     await writing;
     await disk.flush();
     t.is(String(await disk.read(0, 3)), 'new');
   });
 });
+
+test.serial('a stalled write does not undo one that follows a reopen', async (t) => {
+  const { options } = server.put('reopened', SMALL);
+  const { disk, reopen } = await serveAlone(t, { ...options, timeout: 1 });
+  const wake = await stall(t, options.path);
+  await t.throwsAsync(disk.write(0, Buffer.from('old')), { code: 'ETIMEDOUT' });
+  await reopen();
+  await overwriteStalled(t, disk, wake);
+});
+
+test.serial('a stalled write does not undo one that follows the restart of its thread', async (t) => {
+  const { options } = server.put('orphaned', SMALL);
+  const { disk, restartThread } = await serveAlone(t, options);
+  const wake = await stall(t, options.path);
+  void disk.write(0, Buffer.from('old')).catch(() => undefined);
+  await setTimeout(100);
+  await restartThread();
+  await overwriteStalled(t, disk, wake);
+});
+
+test.serial(
+  'requests wait for the server after a reopen and a thread restart during an outage',
+  async (t) => {
+    const { options } = server.put('outage', SMALL);
+    const { disk, reopen, restartThread } = await serveAlone(t, { ...options, 'reconnect-delay': 30 });
+    await server.sshd.daemon.stop();
+    let writing;
+    try {
+      await reopen();
+      await restartThread();
+      writing = disk.write(0, Buffer.from('back'));
+    } finally {
+      await server.sshd.daemon.start();
+    }
+    await writing;
+    await disk.flush();
+    t.is(server.files.read('outage').toString('latin1', 0, 4), 'back');
+  },
+);
 
 test.serial('a server without fsync gets a warning', async (t) => {
   const { options } = (await start(t, '-P fsync')).put('small', SMALL);

@@ -78,7 +78,7 @@ test('a bad handshake is refused with its reason', async (t) => {
   });
 });
 
-test('a flush goes to the device, and its failure comes back', async (t) => {
+test('a flush goes to the device, and none succeeds after one has failed', async (t) => {
   const { server, engine, add } = await setUp(t);
   await add();
   const disk = await engine.open('disk');
@@ -87,8 +87,8 @@ test('a flush goes to the device, and its failure comes back', async (t) => {
   server.spoil = changed({ status: 1 });
   await t.throwsAsync(disk.flush(), { code: 'EIO', message: /Cannot flush/ });
   server.spoil = () => true;
-  await disk.flush();
-  t.deepEqual(server.types, [RequestType.write, RequestType.flush, RequestType.flush]);
+  await t.throwsAsync(disk.flush(), { message: /may be lost/ });
+  t.deepEqual(server.types, [RequestType.write, RequestType.flush]);
 });
 
 test('any configuration space gives usable limits or a refusal', (t) => {

@@ -130,6 +130,17 @@ test.serial('with reconnect-delay, a server that is killed under load loses noth
   t.true(files.read('raw').equals(model));
 });
 
+test.serial('a node whose IOThread dies during an outage waits for its server', async (t) => {
+  const { model, path, server, restart } = await serve(t, servers.QSD);
+  const { engine, disks } = await attach(t, path, { 'reconnect-delay': 30 });
+  await server.stop('SIGKILL');
+  const restarted = new Promise((resolve) => engine.on('IOTHREAD_RESTARTED', resolve));
+  await engine.execute('x-kill-iothread', { id: '#pool0' });
+  await restarted;
+  const [bytes] = await Promise.all([disks[0].read(0, 512), restart()]);
+  t.true(bytes.equals(model.subarray(0, 512)));
+});
+
 test.serial('a node connects again after its IOThread dies, and leaves no memory behind', async (t) => {
   const { model, path } = await serve(t, servers.QSD);
   const before = countSharedMemories();
