@@ -9,6 +9,7 @@ import {
   testOnBothTransports,
   testWithFuseUring,
 } from '../../helpers/engine.js';
+import { CHEAP_PBKDF2, keyedFolder, luksFormat, luksNode, SECRET } from '../../helpers/luks.js';
 import { attempt, eventually, run } from '../../helpers/process.js';
 import { qcow2Node } from '../../helpers/qcow2.js';
 import { MIB, scratch } from '../../helpers/scratch.js';
@@ -17,21 +18,31 @@ import { kill, strike, threeThreads } from './_setup.js';
 test.serial(
   "a program's first restart needs nothing of libuv's pool, which its requests have filled",
   async (t) => {
-    const files = scratch(t);
+    const files = keyedFolder(t);
     const [image, mountpoint] = [files.path('disk.qcow2'), files.file('disk.raw')];
     await run('qemu-img', ['create', '-f', 'qcow2', image, MIB]);
-    const config = { iothreads: 1, blockdevs: [qcow2Node(image)], exports: [fuseExport(mountpoint)] };
+    await luksFormat(files, 'disk.luks', 2 * MIB, `--type luks1 ${CHEAP_PBKDF2}`);
+    const config = {
+      iothreads: 1,
+      objects: [SECRET],
+      blockdevs: [qcow2Node(image), luksNode(files.path('disk.luks'), { 'node-name': 'locked' })],
+      exports: [
+        fuseExport(mountpoint),
+        fuseExport(files.file('locked.raw'), { id: 'locked', 'node-name': 'locked' }),
+      ],
+    };
     const source = `
     import fs from 'node:fs/promises';
     import { setTimeout } from 'node:timers/promises';
     import { spawnEngine } from ${JSON.stringify(LIBRARY_URL)};
     const engine = await spawnEngine(${JSON.stringify(config)});
+    const mountpoints = ${JSON.stringify(config.exports.map((one) => one.mountpoint))};
     const [{ life }] = engine.supervisor.threads.all;
     // The restart waits for the operation that is running.
     const reads = await engine.supervisor.exclusively(async () => {
       life.kill();
       while (life.isAlive) await setTimeout(5);
-      return Array.from({ length: 16 }, () => fs.readFile(${JSON.stringify(mountpoint)}));
+      return Array.from({ length: 16 }, (_, index) => fs.readFile(mountpoints[index % 2]));
     });
     console.log((await Promise.all(reads)).length);
     await engine.close();`;
@@ -77,10 +88,11 @@ test.serial(
     const restarted = kill(engine, 'a');
     await eventually(() => thread.restartCount === 1);
     await thread.call('threadId');
-    const early = await Promise.race([restarted, setTimeout(200)]);
+    await setTimeout(200);
+    const [{ isSuspended }] = engine.supervisor.nodes.get('upper').users.keys();
     await answer();
     await Promise.all([restarted, writing]);
-    t.is(early, undefined);
+    t.true(isSuspended);
     await engine.close();
   },
 );
