@@ -1,4 +1,5 @@
 import { constants } from 'node:os';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { check, native, type Outcome, PoolCall } from '../../native/index.js';
 import { IoBuffer } from './buffer.js';
 import { Completions } from './completions.js';
@@ -6,6 +7,7 @@ import type { EventLoop, Source } from './event-loop.js';
 import type { FileIo } from './file-io.js';
 
 const REAP_BATCH = 64;
+const ORPHAN_POLL_MS = 5;
 
 /** The system calls that helper threads make. */
 export abstract class PoolCalls implements FileIo {
@@ -80,16 +82,18 @@ class DetachableCalls extends PoolCalls {
     super();
   }
 
-  submit(...[call, ...rest]: Parameters<PoolCalls['submit']>): Promise<Outcome> {
-    return this.pool.submit(call | PoolCall.detachable, ...rest);
+  async submit(...[call, fd, ...rest]: Parameters<PoolCalls['submit']>): Promise<Outcome> {
+    // A dead thread's locks and epochs are wiped at once, so a format may reuse room that its write has yet to land in.
+    while (fd >= 0 && native.poolCountOrphans(fd) > 0) await sleep(ORPHAN_POLL_MS);
+    return this.pool.submit(call | PoolCall.detachable, fd, ...rest);
   }
 }
 
 /** Runs blocking system calls on helper threads: all of `aio=threads`, and the calls that io_uring lacks. */
 export class ThreadPool extends PoolCalls implements Source {
   /**
-   * For calls that may need this very thread to answer them. If it dies, it does not wait for these, so whoever goes on
-   * with the file must: see `native.poolCountOrphans`. Data is copied once more.
+   * For calls that may need this very thread to answer them. If it dies, it does not wait for these, and later calls on
+   * the file do so instead. Data is copied once more.
    */
   readonly detachable: PoolCalls = new DetachableCalls(this);
   private readonly finishedFlag = new Int32Array(new SharedArrayBuffer(4));

@@ -32,5 +32,5 @@ export function localThread(t) {
     const { driver } = await definition.open(context);
     return new BlockNode(driver, context, BlockNode.createLockMemory(driver));
   }
-  return { buffers: aio.buffers, openNode };
+  return { buffers: aio.buffers, pool: aio.pool, openNode };
 }

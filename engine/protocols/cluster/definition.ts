@@ -1,6 +1,6 @@
 // What the drivers that go through a client library have in common.
 import { createHash, randomBytes } from 'node:crypto';
-import { readFile } from 'node:fs/promises';
+import { readFileSync } from 'node:fs';
 import { EngineError, hasCode } from '../../../config/errors.js';
 import type { DriverContext, DriverDefinition } from '../../block/driver.js';
 import { createSize, getSize } from '../../block/size.js';
@@ -33,11 +33,19 @@ export interface Storage<Options> {
   connect?(link: LibraryLink): Promise<Connection>;
 }
 
+/** Not through libuv's pool, which may be full of requests that wait for this node. */
+function bootId(): Buffer {
+  try {
+    return readFileSync('/proc/sys/kernel/random/boot_id');
+  } catch {
+    return randomBytes(16);
+  }
+}
+
 /** Tells this node from all others that a server sees. It stays the same when its IOThread is replaced. */
-async function identityOf(nodeName: string): Promise<number> {
-  const boot = await readFile('/proc/sys/kernel/random/boot_id').catch(() => randomBytes(16));
+function identityOf(nodeName: string): number {
   const hash = createHash('sha256')
-    .update(boot)
+    .update(bootId())
     .update(`${process.pid} ${performance.timeOrigin} ${nodeName}`);
   return hash.digest().readUIntBE(0, IDENTITY_BYTES);
 }
@@ -54,7 +62,7 @@ async function open<Options extends Patience>(
   const { thread, options, settings, objects } = context;
   const common: LinkSettings = [
     ['label', label],
-    ['identity', await identityOf(context.name)],
+    ['identity', identityOf(context.name)],
     ...storage.settings(context),
   ];
   let whyReadOnly = storage.whyReadOnly?.(options);

@@ -33,7 +33,7 @@ export class RegularFile extends HostFile {
   }
 
   async blockStatus(offset: number, length: number): Promise<Extent> {
-    const { pool } = this.thread.aio;
+    const { pool } = this;
     const nextData = await pool.seek(this.fd, offset, Whence.data);
     if (nextData === -constants.errno.ENXIO) return { length, data: false, zero: true };
     if (nextData > offset) return { length: Math.min(length, nextData - offset), data: false, zero: true };

@@ -99,7 +99,7 @@ export class RemoteSession<Request extends Change, Reply> {
     throw new EngineError(
       'EIO',
       `Writes to ${this.server.label} may be lost: the connection broke before they were flushed. ` +
-        'Check the data and open the node again. With reconnect-delay, such writes are sent again.',
+        'Check the data, then delete the node and add it again. With reconnect-delay, such writes are sent again.',
     );
   }
 

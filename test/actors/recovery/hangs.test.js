@@ -9,6 +9,7 @@ import {
   testOnBothTransports,
   testWithFuseUring,
 } from '../../helpers/engine.js';
+import { localThread } from '../../helpers/local-thread.js';
 import { CHEAP_PBKDF2, keyedFolder, luksFormat, luksNode, SECRET } from '../../helpers/luks.js';
 import { attempt, eventually, run } from '../../helpers/process.js';
 import { qcow2Node } from '../../helpers/qcow2.js';
@@ -53,24 +54,43 @@ test.serial(
   },
 );
 
-/** The thread `a` is writing to an image on a mount, whose thread `server` holds the request back. */
-async function writeToOwnMount(t, server, transport) {
+/** The node `upper` lies on a mount, whose thread `server` holds requests back. */
+async function holdOwnMount(t, server, transport) {
   const files = scratch(t);
   const [image, mountpoint] = [files.file('disk.img', MIB), files.file('disk.raw')];
   const engine = await threeThreads(t, [rawNode(image)], {
     exports: [fuseExport(mountpoint, { ...transport, iothread: server })],
   });
   await engine.execute('blockdev-add', rawNode(mountpoint, { 'node-name': 'upper' }));
-  const disk = await engine.open('upper', { iothread: 'a' });
   await engine.execute('trace-event-set-state', { name: 'fuse_request', enable: true });
   const [[, { backendId }]] = engine.supervisor.exports.attachments();
   const thread = engine.supervisor.threads.get(server);
   // Only the thread knows of this drain, so it ends with the thread.
   await thread.call('drainBackend', backendId);
-  const writing = disk.write(0, Buffer.from('data'));
-  await eventually(() => engine.logged.some((text) => text.includes('fuse_request')));
-  return { engine, image, writing, answer: () => thread.call('resumeBackend', backendId) };
+  const asked = () => eventually(() => engine.logged.some((text) => text.includes('fuse_request')));
+  return { engine, files, image, asked, answer: () => thread.call('resumeBackend', backendId) };
 }
+
+/** The thread `a` is writing to it. */
+async function writeToOwnMount(t, server, transport) {
+  const held = await holdOwnMount(t, server, transport);
+  const disk = await held.engine.open('upper', { iothread: 'a' });
+  const writing = disk.write(0, Buffer.from('data'));
+  await held.asked();
+  return { ...held, writing };
+}
+
+test.serial('a thread that dies while it asks its own mount for holes is restarted', async (t) => {
+  const { engine, files, asked } = await holdOwnMount(t, 'a');
+  const path = files.path('nbd.sock');
+  await engine.execute('nbd-server-start', { addr: { type: 'unix', data: { path } } });
+  await engine.execute('block-export-add', { type: 'nbd', id: 'nbd', 'node-name': 'upper', iothread: 'a' });
+  const mapping = attempt('nbdinfo', ['--map', `nbd+unix:///upper?socket=${path}`]);
+  await asked();
+  t.deepEqual((await kill(engine, 'a'))['ended-exports'], []);
+  await mapping;
+  await engine.close();
+});
 
 testOnBothTransports('a thread that dies in a write to its own mount is restarted', async (t, transport) => {
   const { engine, image, writing } = await writeToOwnMount(t, 'a', transport);
@@ -96,6 +116,23 @@ test.serial(
     await engine.close();
   },
 );
+
+test.serial("a surviving thread's calls to that image wait for the dead thread's write", async (t) => {
+  const { engine, writing, answer } = await writeToOwnMount(t, 'b');
+  const { fd } = engine.supervisor.nodes.get('upper').children.get('file').opened.shared;
+  const { pool } = localThread(t);
+  // The kernel answers this call itself, so the drain does not hold it.
+  const ask = () => pool.detachable.seek(fd, 0, 0);
+  t.is(await ask(), 0);
+  const restarted = kill(engine, 'a');
+  await eventually(() => engine.supervisor.threads.get('a').restartCount === 1);
+  const asking = ask();
+  const early = await Promise.race([asking, setTimeout(200, 'waiting')]);
+  await answer();
+  await Promise.all([restarted, writing, asking]);
+  t.is(early, 'waiting');
+  await engine.close();
+});
 
 testWithFuseUring(
   'an export whose threads each die just after they join it serves after the restart',
