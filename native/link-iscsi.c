@@ -1,5 +1,7 @@
 // libiscsi, driven by the link's thread. The worker writes the SCSI commands.
 #include "link.h"
+#include <netinet/in.h>
+#include <netinet/tcp.h>
 #include <poll.h>
 #include <string.h>
 #include <sys/socket.h>
@@ -48,6 +50,8 @@ static const char *const symbols[] = {FUNCTIONS(AS_SYMBOL) NULL};
 
 // Of the login or the logout. Each link has its own thread.
 static __thread int session_status;
+// The commands that were queued since the last `send_queued`.
+static __thread int queued_count;
 
 static void note_session(void *context, int status, void *data, void *argument) {
   if (session_status == PENDING && status != GOOD) link_fail(argument, 0, api.iscsi_get_error(context));
@@ -57,7 +61,10 @@ static void note_session(void *context, int status, void *data, void *argument) 
 static bool turn(Link *link, int timeout_ms) {
   void *context = link->connection;
   int events = link_wait(link, api.iscsi_get_fd(context), api.iscsi_which_events(context) | POLLRDHUP, timeout_ms);
-  if (api.iscsi_service(context, events & ~POLLRDHUP) < 0) return false;
+  link_gather(link, true);
+  int result = api.iscsi_service(context, events & ~POLLRDHUP);
+  link_gather(link, false);
+  if (result < 0) return false;
   return !link->is_broken && (session_status == PENDING || !(events & (POLLRDHUP | POLLHUP | POLLERR)));
 }
 
@@ -112,16 +119,30 @@ static void start(Link *link, Task *task) {
   int direction = task->length == 0 ? NO_DATA : task->operation == LINK_READ ? DATA_IN : DATA_OUT;
   ScsiTask *scsi = api.scsi_create_task(command_bytes[task->command[0] >> 5], task->command, direction, task->length);
   task->library_task = scsi;
+  queued_count++;
   if (scsi == NULL || (direction == DATA_IN && api.scsi_task_add_data_in_buffer(scsi, task->length, task->data)) ||
       (direction == DATA_OUT && api.scsi_task_add_data_out_buffer(scsi, task->length, task->data)) ||
       api.iscsi_scsi_command_async(link->connection, link->lun, scsi, complete, NULL, task))
     complete(NULL, PENDING, NULL, task);
 }
 
-static bool serve(Link *link) {
+static void cork(void *context, int is_on) {
+  setsockopt(api.iscsi_get_fd(context), IPPROTO_TCP, TCP_CORK, &is_on, sizeof is_on);
+}
+
+// The library sends each command by itself. In one packet, several cost both ends about as much as one.
+static bool send_queued(void *context) {
+  bool is_batch = queued_count > 1;
+  queued_count = 0;
+  if (is_batch) cork(context, true);
   // The socket nearly always has room, so asking first would only cost a system call.
-  if (api.iscsi_which_events(link->connection) & POLLOUT && api.iscsi_service(link->connection, POLLOUT) < 0)
-    return false;
+  int result = api.iscsi_service(context, POLLOUT);
+  if (is_batch) cork(context, false);
+  return result >= 0;
+}
+
+static bool serve(Link *link) {
+  if (api.iscsi_which_events(link->connection) & POLLOUT && !send_queued(link->connection)) return false;
   return !link->is_broken && turn(link, TICK_MS);
 }
 

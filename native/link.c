@@ -53,13 +53,25 @@ static void wake(Link *link) {
   if (link->is_asleep) link->is_asleep = false, eventfd_write(link->wake_fd, 1);
 }
 
+// The mutex is held.
+static void announce(Link *link) {
+  if (link->is_gathering || link->finished.first == NULL || link->finished_flag == NULL) return;
+  if (!__atomic_exchange_n(link->finished_flag, 1, __ATOMIC_SEQ_CST)) eventfd_write(link->event_fd, 1);
+}
+
+void link_gather(Link *link, bool is_gathering) {
+  pthread_mutex_lock(&link->mutex);
+  link->is_gathering = is_gathering;
+  announce(link);
+  pthread_mutex_unlock(&link->mutex);
+}
+
 void link_finish(Task *task, int64_t result) {
   Link *link = task->link;
   task->result = result;
   pthread_mutex_lock(&link->mutex);
   push(&link->finished, task);
-  if (link->finished_flag != NULL && !__atomic_exchange_n(link->finished_flag, 1, __ATOMIC_SEQ_CST))
-    eventfd_write(link->event_fd, 1);
+  announce(link);
   if (task->operation > LINK_CLOSE && --link->running == 0 && link->is_ending) wake(link);
   pthread_mutex_unlock(&link->mutex);
 }

@@ -65,7 +65,7 @@ struct Link {
   int running, owners, event_fd;
   // NULL once the worker has let go.
   int32_t *finished_flag;
-  bool is_asleep, is_ending;
+  bool is_asleep, is_ending, is_gathering;
 
   // The worker's alone.
   Task *spare[SIZE_CLASSES];
@@ -86,6 +86,8 @@ int64_t link_number(const Link *link, const char *name);
 // Notes which step of opening failed, and returns `result`.
 int64_t link_fail(Link *link, int64_t result, const char *message);
 void link_finish(Task *task, int64_t result);
+// While this is on, the worker is not woken for finished tasks, so that it finds them together.
+void link_gather(Link *link, bool is_gathering);
 // Sleeps until there is work, or `fd` has one of `events`, which it returns.
 int link_wait(Link *link, int fd, int events, int timeout_ms);
 bool link_is_ending(Link *link);

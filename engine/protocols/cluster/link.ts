@@ -109,6 +109,7 @@ export class LibraryLink implements Source {
         return;
       }
       this.pending.set(token, { resolve, reject, tick: this.tick, buffer });
+      this.loop.delegatedCount++;
       if (this.willWake) return;
       // One wake-up serves every request of this turn.
       this.willWake = true;
@@ -129,6 +130,7 @@ export class LibraryLink implements Source {
       } else {
         this.pending.get(token)!.resolve(outcome);
         this.pending.delete(token);
+        this.loop.delegatedCount--;
       }
     }
     if (isBroken) this.lose(new ConnectionLost('EIO', 'the connection broke'));
@@ -149,6 +151,7 @@ export class LibraryLink implements Source {
 
     this.loop.remove(this);
     for (const request of this.pending.values()) request.reject(loss);
+    this.loop.delegatedCount -= this.pending.size;
     this.pending.clear();
   }
 
