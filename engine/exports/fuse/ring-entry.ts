@@ -101,7 +101,12 @@ export class RingEntry implements FuseRequest {
 
   /** If the kernel already had the reply, it has dropped the entry along with the thread that sent it. */
   private readonly completedAgain = (outcome: Outcome): void => {
-    if (outcome === -constants.errno.ENOENT) this.send(RingOperation.register, this.completed);
-    else this.completed(outcome);
+    if (outcome !== -constants.errno.ENOENT) {
+      this.completed(outcome);
+      return;
+    }
+    // A restart changes which entries the kernel uses first. In time, all would have been touched.
+    this.payload.releasePages();
+    this.send(RingOperation.register, this.completed);
   };
 }
